@@ -1,0 +1,1 @@
+"""Differentiable simulation on JAX."""

@@ -1,0 +1,1 @@
+"""Reserved for stochastic approximation on optax. It has no public names yet."""

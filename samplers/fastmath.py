@@ -1,0 +1,53 @@
+"""Logarithms that vectorise on a CPU, where XLA's own float64 ones call libm for each element."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.typing import ArrayLike
+
+_SQRT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
+_ONE_BITS = np.float64(1).view(np.uint64)
+_TWO_52_BITS = np.float64(2**52).view(np.uint64)
+_MANTISSA = np.uint64(2**52 - 1)
+
+
+def _series_log(w: Array, w_minus_one: Array) -> Array:
+    """log w = k log 2 + 2 atanh(f / (2 + f)), for w = 2^k (1 + f) and 1 + f near 1."""
+    bits = lax.bitcast_convert_type(w, jnp.uint64) + (_ONE_BITS - _SQRT_HALF_BITS)
+    k = lax.bitcast_convert_type(bits >> np.uint64(52) | _TWO_52_BITS, jnp.float64) - (2**52 + 1023)
+    f = lax.bitcast_convert_type((bits & _MANTISSA) + _SQRT_HALF_BITS, jnp.float64) - 1
+    f = jnp.where(k == 0, w_minus_one, f)
+    s = f / (2 + f)
+    series = jnp.zeros_like(s)
+    for j in range(9, -1, -1):
+        series = series * (s * s) + 2 / (2 * j + 1)
+    finite = k * math.log(2) + s * series
+    return jnp.where(w > 0, jnp.where(w < jnp.inf, finite, w), jnp.where(w == 0, -jnp.inf, jnp.nan))
+
+
+def _elementwise(
+    name: str, anywhere: Callable, on_cpu: Callable, tangent: Callable
+) -> Callable[[ArrayLike], Array]:
+    primitive = Primitive(name)
+    primitive.def_impl(anywhere)
+    primitive.def_abstract_eval(lambda x: x)
+    ad.defjvp(primitive, tangent)
+    batching.defvectorized(primitive)
+
+    def cpu(x: Array) -> Array:
+        return on_cpu(x) if x.dtype == jnp.float64 else anywhere(x)
+
+    mlir.register_lowering(primitive, mlir.lower_fun(anywhere, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(cpu, multiple_results=False), platform="cpu")
+    return lambda x: primitive.bind(jnp.asarray(x, float))
+
+
+log = _elementwise("fast_log", jnp.log, lambda x: _series_log(x, x - 1), lambda dx, x: dx / x)
+log1p = _elementwise(
+    "fast_log1p", jnp.log1p, lambda x: _series_log(1 + x, x), lambda dx, x: dx / (1 + x)
+)
