@@ -1,5 +1,6 @@
 """The base class of all distributions."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -17,6 +18,10 @@ class WeakDerivative(NamedTuple):
     c: ArrayLike
     plus: Array | None
     minus: Array | None
+
+    def map(self, function: Callable[[Array], Array]) -> "WeakDerivative":
+        """The weak derivative of function(X), for a function free of the parameter."""
+        return WeakDerivative(self.c, *jax.tree.map(function, (self.plus, self.minus)))
 
 
 class Distribution:

@@ -1,0 +1,43 @@
+"""What the built-in laws have in common: how they take their parameters."""
+
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from .distribution import Distribution
+
+
+class BuiltIn(Distribution):
+    """A law whose attributes are all real parameters, even if they are given as integers."""
+
+    discrete: ClassVar[bool | None] = False
+    support_parameters: ClassVar[tuple[str, ...] | None] = ()
+
+    def __init__(self, **parameters: Any) -> None:
+        super().__init__(**{name: self._real(name, value) for name, value in parameters.items()})
+
+    def _real(self, name: str, value: Any) -> Any:
+        if isinstance(value, int | float | np.integer | np.floating):
+            return float(value)
+        if isinstance(value, jax.Array | list | tuple):
+            return value
+        if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf":
+            return np.asarray(value, float)
+        raise TypeError(
+            f"{type(self).__name__} got {name}={value!r}. Pass a real number or an array of them."
+        )
+
+    def _no_such_parameter(self, name: str) -> ValueError:
+        return ValueError(
+            f"{type(self).__name__} has no continuous parameter {name!r}. Name one of those in "
+            f"{self!r}."
+        )
+
+
+def exactly_one(law: str, **options: Any) -> dict[str, Any]:
+    """The one of two alternative parameters that was given."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if len(given) != 1:
+        raise TypeError(f"{law} takes exactly one of `{'` and `'.join(options)}`, by keyword.")
+    return given

@@ -1,0 +1,166 @@
+"""The exponential law, and the laws that are increasing functions of a unit exponential."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .builtin import BuiltIn, exactly_one
+from .distribution import WeakDerivative, as_floats
+from .fastmath import log, log1p
+
+
+def unit_exponential(u: ArrayLike) -> Array:
+    return -log1p(-jnp.asarray(u, float))
+
+
+def unit_erlang(u: ArrayLike) -> Array:
+    """The quantile of a sum of two unit exponentials: the y with y - log(1 + y) = -log(1 - u)."""
+    e = unit_exponential(u)
+    y = e + log1p(e + jnp.sqrt(2 * e))
+    for _ in range(3):  # Newton's method, from a start that is within 6%
+        y -= (y - log1p(y) - e) * (1 + y) / jnp.where(y > 0, y, 1)
+    return y
+
+
+class Exponential(BuiltIn):
+    """The exponential law, given by its `rate` or by its `mean`."""
+
+    def __init__(self, *, rate: ArrayLike | None = None, mean: ArrayLike | None = None) -> None:
+        super().__init__(**exactly_one("Exponential", rate=rate, mean=mean))
+
+    @property
+    def _mean(self) -> Array:
+        if "mean" in vars(self):
+            return jnp.asarray(self.mean, float)
+        return 1 / jnp.asarray(self.rate, float)
+
+    def inverse_cdf(self, u: ArrayLike) -> Array:
+        return self._mean * unit_exponential(u)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        return -jnp.expm1(-jnp.where(jnp.less(x, 0), 0, x) / self._mean)
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        return jnp.where(jnp.less(x, 0), -jnp.inf, -log(self._mean) - x / self._mean)
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, jnp.inf
+
+    def requirements(self) -> dict[str, ArrayLike]:
+        return {f"{name} > 0": value > 0 for name, value in vars(self).items()}
+
+    def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
+        if name not in vars(self):
+            raise self._no_such_parameter(name)
+        longer = self._mean * unit_erlang(u)
+        if name == "mean":
+            return WeakDerivative(1 / self._mean, longer, None)
+        return WeakDerivative(self._mean, None, longer)
+
+
+class Weibull(BuiltIn):
+    """P(X > x) = exp(-(x / scale)^shape), for x >= 0."""
+
+    def __init__(self, *, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        super().__init__(shape=shape, scale=scale)
+
+    def _from_exponential(self, e: Array) -> Array:
+        return self.scale * jnp.exp(log(e) / self.shape)
+
+    def inverse_cdf(self, u: ArrayLike) -> Array:
+        return self._from_exponential(unit_exponential(u))
+
+    def cdf(self, x: ArrayLike) -> Array:
+        x, shape, scale = as_floats(x, self.shape, self.scale)
+        e = jnp.exp(shape * log(jnp.where(x <= 0, 1, x) / scale))
+        return jnp.where(x <= 0, 0, -jnp.expm1(-e))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, shape, scale = as_floats(x, self.shape, self.scale)
+        log_z = log(jnp.where(x <= 0, 1, x) / scale)
+        inside = log(shape / scale) + (shape - 1) * log_z - jnp.exp(shape * log_z)
+        return jnp.where(x <= 0, -jnp.inf, inside)
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, jnp.inf
+
+    def requirements(self) -> dict[str, ArrayLike]:
+        return {"shape > 0": self.shape > 0, "scale > 0": self.scale > 0}
+
+    def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
+        shape, scale = as_floats(self.shape, self.scale)
+        if name == "scale":
+            return WeakDerivative(shape / scale, self._from_exponential(unit_erlang(u)), None)
+        raise self._no_such_parameter(name)
+
+
+class Pareto(BuiltIn):
+    """P(X > x) = (scale / x)^shape, for x >= scale."""
+
+    support_parameters = ("scale",)
+
+    def __init__(self, *, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        super().__init__(shape=shape, scale=scale)
+
+    def _from_exponential(self, e: Array) -> Array:
+        return self.scale * jnp.exp(e / self.shape)
+
+    def inverse_cdf(self, u: ArrayLike) -> Array:
+        return self._from_exponential(unit_exponential(u))
+
+    def cdf(self, x: ArrayLike) -> Array:
+        x, shape, scale = as_floats(x, self.shape, self.scale)
+        return -jnp.expm1(-shape * log(jnp.where(x < scale, 1, x / scale)))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, shape, scale = as_floats(x, self.shape, self.scale)
+        inside = log(shape / scale) - (shape + 1) * log(jnp.where(x < scale, 1, x / scale))
+        return jnp.where(x < scale, -jnp.inf, inside)
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.scale, jnp.inf
+
+    def requirements(self) -> dict[str, ArrayLike]:
+        return {"shape > 0": self.shape > 0, "scale > 0": self.scale > 0}
+
+    def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
+        shape, scale = as_floats(self.shape, self.scale)
+        if name == "shape":
+            return WeakDerivative(1 / shape, None, self._from_exponential(unit_erlang(u)))
+        if name == "scale":
+            return WeakDerivative(shape / scale, None, scale + jnp.zeros_like(u))
+        raise self._no_such_parameter(name)
+
+
+class Lomax(BuiltIn):
+    """P(X > x) = (1 + x / scale)^-shape, for x >= 0."""
+
+    def __init__(self, *, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        super().__init__(shape=shape, scale=scale)
+
+    def inverse_cdf(self, u: ArrayLike) -> Array:
+        return self.scale * jnp.expm1(unit_exponential(u) / self.shape)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        x, shape, scale = as_floats(x, self.shape, self.scale)
+        return -jnp.expm1(-shape * log1p(jnp.where(x < 0, 0, x) / scale))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, shape, scale = as_floats(x, self.shape, self.scale)
+        inside = log(shape / scale) - (shape + 1) * log1p(jnp.where(x < 0, 0, x) / scale)
+        return jnp.where(x < 0, -jnp.inf, inside)
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, jnp.inf
+
+    def requirements(self) -> dict[str, ArrayLike]:
+        return {"shape > 0": self.shape > 0, "scale > 0": self.scale > 0}
+
+    def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
+        shape, scale = as_floats(self.shape, self.scale)
+        if name == "shape":
+            return WeakDerivative(1 / shape, None, scale * jnp.expm1(unit_erlang(u) / shape))
+        if name == "scale":
+            lighter = scale * jnp.expm1(unit_exponential(u) / (shape + 1))
+            return WeakDerivative(shape / scale, None, lighter)
+        raise self._no_such_parameter(name)

@@ -1,0 +1,94 @@
+"""The normal and lognormal laws."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+from jax.typing import ArrayLike
+
+from .builtin import BuiltIn
+from .distribution import WeakDerivative, as_floats
+from .fastmath import log, log1p
+
+
+def log_phi(z: Array) -> Array:
+    return -z * z / 2 - math.log(2 * math.pi) / 2
+
+
+def _shift_derivative(loc: Array, scale: Array, u: Array) -> WeakDerivative:
+    """Rayleigh laws to the right and to the left of the mean, each at its quantile u."""
+    right, left = jnp.sqrt(-2 * log1p(-u)), jnp.sqrt(-2 * log(u))
+    c = 1 / (scale * math.sqrt(2 * math.pi))
+    return WeakDerivative(c, loc + scale * right, loc - scale * left)
+
+
+def _spread_derivative(loc: Array, scale: Array, u: Array, spare: Array) -> WeakDerivative:
+    """The two-sided Maxwell law, as sign(Z) sqrt(Z^2 + 2 E), against the normal itself."""
+    z = ndtri(u)
+    maxwell = jnp.copysign(jnp.sqrt(z * z - 2 * log1p(-spare)), z)
+    return WeakDerivative(1 / scale, loc + scale * maxwell, None)
+
+
+class Normal(BuiltIn):
+    """The normal law with mean `loc` and standard deviation `scale`, which may be 0."""
+
+    def __init__(self, *, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        super().__init__(loc=loc, scale=scale)
+
+    def inverse_cdf(self, u: ArrayLike) -> Array:
+        u, loc, scale = as_floats(u, self.loc, self.scale)
+        return loc + scale * ndtri(u)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        x, loc, scale = as_floats(x, self.loc, self.scale)
+        return ndtr((x - loc) / scale)
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, loc, scale = as_floats(x, self.loc, self.scale)
+        return log_phi((x - loc) / scale) - log(scale)
+
+    def requirements(self) -> dict[str, ArrayLike]:
+        return {"scale >= 0": self.scale >= 0}
+
+    def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
+        u, loc, scale = as_floats(u, self.loc, self.scale)
+        if name == "loc":
+            return _shift_derivative(loc, scale, u)
+        if name == "scale":
+            return _spread_derivative(loc, scale, u, spare)
+        raise self._no_such_parameter(name)
+
+
+class LogNormal(BuiltIn):
+    """The law of exp(mu + sigma Z), for a standard normal Z."""
+
+    def __init__(self, *, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+        super().__init__(mu=mu, sigma=sigma)
+
+    def inverse_cdf(self, u: ArrayLike) -> Array:
+        u, mu, sigma = as_floats(u, self.mu, self.sigma)
+        return jnp.exp(mu + sigma * ndtri(u))
+
+    def cdf(self, x: ArrayLike) -> Array:
+        x, mu, sigma = as_floats(x, self.mu, self.sigma)
+        return jnp.where(x <= 0, 0, ndtr((log(jnp.where(x <= 0, 1, x)) - mu) / sigma))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, mu, sigma = as_floats(x, self.mu, self.sigma)
+        log_x = log(jnp.where(x <= 0, 1, x))
+        return jnp.where(x <= 0, -jnp.inf, log_phi((log_x - mu) / sigma) - log(sigma) - log_x)
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, jnp.inf
+
+    def requirements(self) -> dict[str, ArrayLike]:
+        return {"sigma >= 0": self.sigma >= 0}
+
+    def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
+        u, mu, sigma = as_floats(u, self.mu, self.sigma)
+        if name == "mu":
+            return _shift_derivative(mu, sigma, u).map(jnp.exp)
+        if name == "sigma":
+            return _spread_derivative(mu, sigma, u, spare).map(jnp.exp)
+        raise self._no_such_parameter(name)
