@@ -1,0 +1,155 @@
+"""The public functions that run a model."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._arguments import check_method, check_seed
+from ._cost import require_memory
+from ._diagnostics import Trouble, warn
+from ._engine import Budget, chunks
+from ._estimation import estimate_gradient, estimate_mean, plain_job
+from ._model import Model
+from ._problem import Problem
+from ._results import Estimate, Gradient
+from .estimators.rule import Estimator
+
+
+@contextlib.contextmanager
+def posed(model: Model, theta: Any, args: Any, wrt: Any = None) -> Iterator[Problem]:
+    """The problem, in float64 whatever the user's JAX settings."""
+    traced = TypeError(
+        "This function runs a whole experiment, so JAX cannot trace it. Inside jax.jit, jax.grad "
+        "or jax.vmap, use dsim.surrogate."
+    )
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((theta, args))):
+        raise traced
+    with jax.enable_x64(True):
+        problem = Problem(model, theta, args, wrt)
+        if any(isinstance(x, jax.core.Tracer) for x in problem.inputs):
+            raise traced
+        yield problem
+
+
+def announce(result: Estimate, troubles: list[Trouble]) -> None:
+    if result.stopped == "interrupt":
+        warn(f"Interrupted. The result holds the first {result.n:,} replications.", UserWarning)
+    for trouble in troubles:
+        trouble.warn()
+
+
+def simulate(
+    model: Model,
+    theta: Any,
+    *,
+    n: int | None = None,
+    seed: Any = 0,
+    args: tuple = (),
+    sampling: str = "mc",
+    progress: bool | None = None,
+) -> Any:
+    """The outputs of `n` replications, stacked along a new first axis, as NumPy arrays.
+
+    With Sobol points they come from one scramble. The keywords are those of `gradient`.
+    """
+    budget = Budget.checked(n, check_seed(seed), sampling, None, None, progress, least=1)
+    with posed(model, theta, args) as problem:
+        size = problem.simulation.output.size
+        cure = "Lower n, or use dsim.expectation, which stores none of them."
+        require_memory(8 * size * budget.n, f"The outputs of {budget.n:,} replications", cure)
+        job = plain_job(problem, budget)
+        outputs, done = np.empty((size, budget.n)), 0
+
+        def chunk(span: tuple[int, int]) -> bool:
+            values, faults = job.kernel.values(job.inputs, budget.key, *span)
+            outputs[:, span[0] : sum(span)] = values
+            return bool(np.isfinite(values).all() and not faults.any())
+
+        try:
+            with chunks(chunk, [job.kernel], budget.n, 1, progress) as results:
+                for span, sound in results:
+                    if not sound:
+                        raise job.failure(budget.key, *span, budget.n)
+                    done = sum(span)
+        except KeyboardInterrupt:
+            if not done:
+                raise
+            warn(f"Interrupted. The result holds the first {done:,} replications.", UserWarning)
+    return jax.tree.map(
+        lambda x, shape: np.moveaxis(x, -1, 0).astype(shape.dtype, copy=False),
+        problem.as_output(outputs[:, :done]),
+        problem.output,
+    )
+
+
+def expectation(
+    model: Model,
+    theta: Any,
+    *,
+    n: int | None = None,
+    seed: Any = 0,
+    args: tuple = (),
+    rtol: float | None = None,
+    atol: float | None = None,
+    sampling: str = "mc",
+    progress: bool | None = None,
+) -> Estimate:
+    """The mean of a model's output, with its standard error.
+
+    The keywords are those of `gradient`, but `rtol` and `atol` apply to the mean.
+    """
+    began = time.perf_counter()
+    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
+    with posed(model, theta, args) as problem:
+        result, troubles = estimate_mean(problem, budget, began)
+    announce(result, troubles)
+    return result
+
+
+def gradient(
+    model: Model,
+    theta: Any,
+    *,
+    n: int | None = None,
+    seed: Any = 0,
+    method: str | Estimator = "auto",
+    wrt: Any = None,
+    args: tuple = (),
+    rtol: float | None = None,
+    atol: float | None = None,
+    sampling: str = "mc",
+    progress: bool | None = None,
+) -> Gradient:
+    """The mean of a model's output and its gradient in theta, with their standard errors.
+
+    Ctrl-C ends the run and returns what it has so far.
+
+    Args:
+        model: A function declared with `dsim.model`.
+        theta: A number, an array, or any pytree of them.
+        n: The number of replications, 100,000 by default. With a tolerance it is the cap, 1e8
+            by default.
+        seed: An integer or a JAX key. The same seed gives the same answer.
+        method: "auto", an estimator's name, or an object from `dsim.estimators` with options.
+        wrt: The key or keys of theta to differentiate. `grad` is then a dict with these keys.
+        args: Passed on as `model(theta, u, *args)`, and not differentiated.
+        rtol: With `atol`: run until half of the 95% interval of each derivative is at most
+            atol + rtol * |derivative|.
+        sampling: "mc", "antithetic", or "sobol" (32 to 63 independent scrambles of 2^k points,
+            as many as fit in `n`).
+        progress: Whether to show a progress bar. By default it appears after two seconds.
+
+    Raises:
+        NotApplicableError: If the method, or with "auto" every method, might be biased.
+    """
+    began, estimator = time.perf_counter(), check_method(method)
+    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
+    with posed(model, theta, args, wrt) as problem:
+        problem.require_parameters()
+        result, troubles = estimate_gradient(problem, estimator, budget, began)
+    announce(result, troubles)
+    return result

@@ -1,0 +1,133 @@
+"""Checks what users pass, and puts it in one form."""
+
+import numbers
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._model import Model
+from .estimators import METHODS
+from .estimators.rule import Estimator
+from .samplers.streams import subkey
+
+
+def check_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"Expected a dsim model, but got {model!r}. Put @dsim.model(uniforms=...) above a "
+            "function f(theta, u); if it is a built-in one, call it first, as in "
+            "dsim.models.gg1_queue(customers=10)."
+        )
+    return model
+
+
+def check_count(n: Any, least: int = 2) -> int:
+    """`n` as an integer. 1e6 is one too."""
+    if isinstance(n, bool) or not isinstance(n, numbers.Real):
+        raise TypeError(f"n must be a whole number of replications, but is {n!r}.")
+    if not (float(n).is_integer() and least <= float(n) < 2**62):
+        why = ", since an error bar needs that many" if least > 1 else ""
+        raise ValueError(f"n must be a whole number, at least {least}{why}; but n is {n!r}.")
+    return int(n)  # type: ignore[call-overload, no-any-return]
+
+
+def check_seed(seed: Any) -> int:
+    """A 64-bit key from an integer or a JAX key."""
+    if isinstance(seed, jax.core.Tracer):
+        raise TypeError("seed is being traced. Inside jax.jit or jax.vmap, use dsim.surrogate.")
+    dtype = getattr(seed, "dtype", int)
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key) and seed.shape == ():
+        words = np.asarray(jax.random.key_data(seed)).tolist()
+    elif dtype == np.uint32 and np.ndim(seed) == 1:
+        words = np.asarray(seed).tolist()
+    else:
+        try:
+            whole = operator.index(seed)
+        except TypeError:
+            raise TypeError(f"seed must be an integer or one JAX key, but is {seed!r}.") from None
+        words = [whole >> shift & 0xFFFFFFFF for shift in range(0, whole.bit_length() + 32, 32)]
+    key = 0
+    for word in words:
+        key = subkey(key, word)
+    return key
+
+
+def check_method(method: Any) -> Estimator | None:
+    """The estimator that `method` names, or `None` for "auto"."""
+    if isinstance(method, Estimator):
+        return method
+    if isinstance(method, type) and issubclass(method, Estimator):
+        return method()
+    if isinstance(method, str) and method.lower() in ("auto", *METHODS):
+        return None if method.lower() == "auto" else METHODS[method.lower()]()
+    names = ", ".join(f'"{name}"' for name in ("auto", *METHODS))
+    raise (ValueError if isinstance(method, str) else TypeError)(
+        f"Unknown method {method!r}. Choose {names}, or pass an object such as "
+        "dsim.estimators.FD(step=0.01)."
+    )
+
+
+def lists_as_arrays(tree: Any) -> Any:
+    """Rectangular lists of numbers are meant as arrays, not as pytrees."""
+
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, list):
+            return leaf
+        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(leaf))
+        return jnp.asarray(leaf) if traced else np.asarray(leaf)
+
+    return jax.tree.map(convert, tree, is_leaf=lambda x: bool(_list_shape(x)))
+
+
+def _list_shape(value: Any) -> tuple[int, ...] | None:
+    if not isinstance(value, list):
+        return () if isinstance(value, numbers.Real) or getattr(value, "shape", 0) == () else None
+    shapes = set(map(_list_shape, value))
+    inner = shapes.pop() if len(shapes) == 1 else None
+    return None if inner is None else (len(value), *inner)
+
+
+def as_array(value: Any) -> Any:
+    """`value` as an array in the precision in force, or `None` if it holds no real numbers."""
+    if not isinstance(value, jax.Array):
+        if not (isinstance(value, numbers.Real) or hasattr(value, "__array__")):
+            return None
+        value = np.asarray(value)
+        if value.dtype.kind not in "biuf":
+            return None
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return value.astype(jnp.result_type(float))
+    return value
+
+
+def check_parameter(name: str, value: Any) -> Any:
+    array = as_array(value)
+    if array is None or jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{name} must be a real number or an array of them, but is {value!r}. Pass whatever "
+            "is not a parameter through `args`."
+        )
+    if not isinstance(array, jax.core.Tracer) and np.isnan(array).any():
+        raise ValueError(f"{name} is NaN. Pass a number.")
+    return array.astype(jnp.result_type(float))
+
+
+def select(theta: Any, wrt: Any) -> Any:
+    """The part of a pytree that `wrt` names, as a dict."""
+    if wrt is None:
+        return theta
+    children = jax.tree.flatten_with_path(theta, is_leaf=lambda x: x is not theta)[0]
+    parts = {_key(path[0]): child for path, child in children if path}
+    keys = list(wrt) if isinstance(wrt, list | tuple | set | Mapping) else [wrt]
+    if not keys or any(key not in parts for key in keys):
+        cure = f"Choose among {list(parts)}" if parts else "Make theta a dict, or leave wrt out"
+        raise ValueError(f"wrt must name keys of theta, but is {wrt!r}. {cure}.")
+    return {key: parts[key] for key in keys}
+
+
+def _key(entry: Any) -> Any:
+    return next(getattr(entry, field) for field in ("key", "name", "idx") if hasattr(entry, field))

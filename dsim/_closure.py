@@ -1,0 +1,83 @@
+"""What a function reads from outside its arguments.
+
+A trace freezes these values. In a notebook they change, and the model must be traced again.
+"""
+
+import functools
+import sysconfig
+import types
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .estimators.source import is_library
+
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_MOST_OBJECTS = 100_000
+
+
+def fingerprint(function: Any) -> list[Any]:
+    """Differs after a change to a global or enclosed value that `function` can reach by name."""
+    marks: list[Any] = []
+    pending, seen = [function], {}
+    while pending and len(marks) < _MOST_OBJECTS:
+        value = pending.pop()
+        if isinstance(value, int | float | complex | str | bytes | np.generic | None):
+            marks.append(repr(value))
+        elif isinstance(value, np.ndarray):
+            marks.append((value.shape, value.dtype, zlib.crc32(value.tobytes())))
+        elif id(value) not in seen:
+            seen[id(value)] = value
+            marks.append(_Same(value))
+            pending += _parts(value)
+    return marks
+
+
+class _Same:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, dict):
+        return list(value.values())
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, functools.partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, types.FunctionType):
+        file = value.__code__.co_filename
+        return [] if is_library(file) or file.startswith(_INSTALLED) else list(_read_by(value))
+    if isinstance(value, type | types.ModuleType) or type(value).__module__.startswith("jax"):
+        return []
+    return list(getattr(value, "__dict__", {}).values())
+
+
+def _read_by(function: types.FunctionType) -> Iterator[Any]:
+    names = list(dict.fromkeys(_names(function.__code__)))
+    found = [function.__globals__[name] for name in names if name in function.__globals__]
+    for cell in function.__closure__ or ():
+        try:
+            found.append(cell.cell_contents)
+        except ValueError:  # not assigned yet
+            continue
+    for value in (*found, *(function.__defaults__ or ())):
+        yield value
+        if isinstance(value, type | types.ModuleType):  # as in `config.STRIKE`
+            yield from (x for x in map(vars(value).get, names) if not callable(x))
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names(constant)

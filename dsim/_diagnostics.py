@@ -1,0 +1,154 @@
+"""Signs, in the numbers of a run, that an estimate or its error bar is not to be trusted."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import stdtrit
+
+from ._engine import Tally
+from ._job import Job
+from ._moments import Moments
+from .estimators.errors import BiasWarning, VarianceWarning
+from .estimators.simulation import EDGE_GAPS
+from .estimators.source import is_library
+
+FEW = 10  # a variance that rests on fewer values is a guess
+_FALSE_ALARMS = 1e-7
+_EXPLOSION = 1e8
+
+
+class Severity(IntEnum):
+    NONE = 0
+    SPARSE = 1  # more replications would cure it
+    WILD = 2  # only another method would
+    BIASED = 3
+    FAILED = 4
+
+
+class Trouble(NamedTuple):
+    severity: Severity
+    text: str
+
+    def warn(self) -> None:
+        warn(self.text, BiasWarning if self.severity >= Severity.BIASED else VarianceWarning)
+
+
+def warn(text: str, category: type[Warning]) -> None:
+    """Points at the user's own call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and is_library(frame.f_code.co_filename):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
+
+
+def value_troubles(job: Job, tally: Tally) -> Iterator[Trouble]:
+    moments, problem = tally.pooled, job.problem
+    places = problem.as_output(job.split(np.arange(len(moments.mean))).value)
+    leaves = zip(jax.tree.leaves_with_path(places), problem.output_variables(), strict=True)
+    for (path, columns), var in leaves:
+        name = "the output" + jax.tree_util.keystr(path)
+        cure = "Raise n, or sample its tail more often with SF(proposal=...)."
+        yield from _tails(moments, columns, name, cure)
+        paired = job.budget.sampling == "antithetic" and moments.mean[columns].any()
+        constant = np.size(columns) and not (moments.squares[columns].any() or paired)
+        if constant and var in problem.simulation.random and moments.count >= 100:
+            yield Trouble(
+                Severity.SPARSE,
+                f"All replications gave the same value of {name}, so its error bar is 0. If it "
+                f"can vary, the event is too rare for this n. {cure}",
+            )
+    if job.rule.scored and _off_centre(moments, job.split(np.arange(len(moments.mean))).controls[-1]):
+        yield Trouble(
+            Severity.BIASED,
+            "SF may be biased: the importance weights do not average 1, so the proposal seldom or "
+            "never goes where the model's law does. Choose one with heavier tails.",
+        )
+
+
+def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
+    rule, moments = job.rule, tally.pooled
+    method, name = rule.method.upper(), rule.simulation.names[leaf]
+    places = job.split(np.arange(len(moments.mean)))
+    columns = places.derivative[:, job.columns_of(leaf)]
+    influenced = rule.simulation.flow.downstream(rule.simulation.variables([leaf]))
+    size = abs(np.asarray(job.problem.inputs[leaf])).ravel()
+    size = np.where(size == 0, 1, size)
+
+    for divisor, (negative, positive) in zip(rule.divisors, places.signs, strict=True):
+        moves = any(influenced.intersection(roots) for roots in divisor.roots.values())
+        if moves and moments.mean[negative] > 0 and _crosses(job, moments, negative, positive):
+            yield Trouble(
+                Severity.BIASED,
+                f"{method} may be biased: {name} moves a divisor, or the argument of a logarithm, "
+                f"that crosses zero at {divisor.line}.",
+            )
+    near = zip(EDGE_GAPS, moments.mean[places.edges], strict=False)
+    if gaps := [gap for gap, draws in near if draws and moments.count * gap < FEW]:
+        yield Trouble(
+            Severity.BIASED if gaps[-1] == EDGE_GAPS[-1] else Severity.SPARSE,
+            f"{method} may be biased: a probability or a rate is within {gaps[-1]:g} of the edge "
+            "of its range, and the score misses the outcomes that this makes rare.",
+        )
+    if rule.scored and _off_centre(moments, places.controls[job.columns_of(leaf)], size):
+        yield Trouble(
+            Severity.BIASED,
+            f"{method} may be biased: the score in {name} does not average 0, as it must. An "
+            "outcome is too rare to be seen, a support moves, or a `log_prob` is wrong.",
+        )
+
+    cure = "Raise n, or try another method (see dsim.compare)."
+    yield from _tails(moments, columns, f"the {method} derivative in {name}", cure)
+    spread = np.sqrt(moments.variance)
+    scale = spread[places.value] + 1e-6 * abs(moments.mean[places.value])
+    exploded = spread[columns] * np.minimum(size, 1) > _EXPLOSION * scale[:, None]
+    if rule.pathwise and (exploded & moments.varies[places.value, None]).any():
+        yield Trouble(
+            Severity.WILD,
+            f"The pathwise derivative in {name} is over {_EXPLOSION:.0e} times as spread out as "
+            "the output, as happens in a chaotic recursion. No n will do: use a method that "
+            "holds the draws.",
+        )
+    silent = not (moments.mean[columns].any() or moments.squares[columns].any())
+    exact = job.budget.sampling == "antithetic" or rule.simulation.output not in influenced
+    if silent and columns.size and not (exact or rule.bias) and moments.count >= 100:
+        yield Trouble(
+            Severity.SPARSE,
+            f"Every replication gave a derivative of 0 in {name}, so its error bar is 0. Unless "
+            f"it is exactly 0, it comes from an event that is too rare for this n. {cure}",
+        )
+
+
+def _crosses(job: Job, moments: Moments, negative: int, positive: int) -> bool:
+    """Both counts vary if a root changes sign. In an antithetic pair the changes may cancel."""
+    if job.budget.sampling == "antithetic" and (moments.mean[[negative, positive]] % 1).all():
+        return True
+    return bool(moments.varies[negative] and moments.varies[positive])
+
+
+def _off_centre(moments: Moments, columns: Any, size: Any = 1.0) -> bool:
+    """Whether columns that have mean zero are too far from it for chance."""
+    limit = -stdtrit(moments.count - 1, _FALSE_ALARMS / max(np.size(columns), 1))
+    mean, stderr = abs(moments.mean[columns]), np.sqrt(moments.variance[columns] / moments.count)
+    return moments.count >= 100 and bool(np.any((mean > limit * stderr) & (mean * size > 1e-9)))
+
+
+def _tails(moments: Moments, columns: Any, name: str, cure: str) -> Iterator[Trouble]:
+    support, index = np.ravel(moments.support[columns]), np.ravel(moments.tail_index[columns])
+    heavy = (index < 2) & (support < min(10 * FEW, moments.count / 100))
+    if heavy.any():
+        yield Trouble(
+            Severity.WILD,
+            f"The tail of {name} is heavy (index {index[heavy].min():.1f}; at 2 or less there is "
+            f"no variance), so its error bar is probably too narrow. {cure}",
+        )
+    elif (support < min(FEW, moments.count / 100)).any():
+        yield Trouble(
+            Severity.SPARSE,
+            f"The error bar of {name} rests on about {max(1, round(support.min()))} of the "
+            f"replications, and may be too narrow. {cure}",
+        )

@@ -1,0 +1,200 @@
+"""Runs kernels in chunks, on all cores. The chunks, and so the answer, depend on no clock."""
+
+import collections
+import contextlib
+import functools
+import itertools
+import math
+import numbers
+import operator
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ._arguments import check_count
+from ._cost import memory_limit, power_of_two_below
+from ._kernel import Kernel
+from ._moments import Floats, Moments
+from .samplers.streams import SOBOL_BITS, subkey
+
+T = TypeVar("T")
+
+SAMPLINGS = ("mc", "antithetic", "sobol")
+DEFAULT_N, DEFAULT_CAP = 100_000, 100_000_000
+_SCRAMBLES = 32
+_LEAST_WORK, _MOST_WORK = 2**25, 2**30  # of a chunk: from milliseconds to a fraction of a second
+_QUIET_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How many replications to run, and on which uniforms."""
+
+    n: int
+    key: int
+    sampling: str = "mc"
+    rtol: float | None = None
+    atol: float | None = None
+    progress: bool | None = False
+
+    @classmethod
+    def checked(
+        cls, n: Any, key: int, sampling: Any, rtol: Any, atol: Any, progress: Any, least: int = 2
+    ) -> "Budget":
+        if sampling not in SAMPLINGS:
+            raise ValueError(f"sampling must be one of {SAMPLINGS}, but is {sampling!r}.")
+        for name, value in (("rtol", rtol), ("atol", atol)):
+            if value is not None and not (isinstance(value, numbers.Real) and 0 <= value < math.inf):
+                raise ValueError(f"{name} must be a positive number or None, but is {value!r}.")
+        tolerant = rtol is not None or atol is not None
+        if tolerant and not (rtol or atol):
+            raise ValueError("No interval has a width of 0. Make rtol or atol positive.")
+        if n is None:
+            n = DEFAULT_CAP if tolerant else DEFAULT_N
+        least *= 2 if sampling == "antithetic" and least > 1 else 1
+        return cls(check_count(n, least), key, sampling, rtol, atol, progress)
+
+    @property
+    def tolerant(self) -> bool:
+        return self.rtol is not None or self.atol is not None
+
+    @property
+    def streams(self) -> tuple[list[int], int]:
+        """The key of each independent stream, and the replications to take from each."""
+        if self.sampling != "sobol":
+            return [self.key], self.n - self.n % 2 * (self.sampling == "antithetic")
+        points = min(power_of_two_below(self.n / _SCRAMBLES), 2**SOBOL_BITS)
+        return [subkey(self.key, i) for i in range(self.n // points)], points
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The moments of a kernel's columns so far, and each independent stream's mean."""
+
+    pooled: Moments
+    means: Floats
+
+    @classmethod
+    def of(cls, streams: Sequence[Moments]) -> "Tally":
+        return cls(functools.reduce(operator.add, streams), np.array([s.mean for s in streams]))
+
+    def __add__(self, other: "Tally") -> "Tally":
+        pooled = self.pooled + other.pooled
+        share = other.pooled.count / pooled.count
+        return Tally(pooled, self.means + (other.means - self.means) * share)
+
+    @property
+    def dof(self) -> int:
+        return (len(self.means) if len(self.means) > 1 else self.pooled.count) - 1
+
+    @property
+    def stderr(self) -> Floats:
+        if len(self.means) > 1:
+            return (self.means - self.means[0]).std(axis=0, ddof=1) / math.sqrt(len(self.means))
+        return np.sqrt(self.pooled.variance / self.pooled.count)
+
+
+class Job(Protocol):
+    kernel: Kernel
+    inputs: list[Any]
+
+    def failure(self, key: int, start: int, count: int, total: int) -> Exception:
+        """Why these replications, of `total` in their stream, gave no finite moments."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    tallies: list[Tally]
+    n: int
+    stopped: str  # "n", "tolerance" or "interrupt"
+
+
+def run(
+    jobs: Sequence[Job], budget: Budget, precise: Callable[[list[Tally]], bool] | None = None
+) -> Outcome:
+    """Runs all the jobs on the same replications, until they are spent or `precise` holds."""
+    keys, total = budget.streams
+
+    def chunk(span: tuple[int, int]) -> list[list[Moments]]:
+        return [[job.kernel.moments(job.inputs, key, *span) for key in keys] for job in jobs]
+
+    so_far = Outcome([], 0, "n")
+    kernels = [job.kernel for job in jobs]
+    try:
+        with chunks(chunk, kernels, total, len(keys), budget.progress) as results:
+            for (start, count), result in results:
+                for job, streams in zip(jobs, result, strict=True):
+                    for key, moments in zip(keys, streams, strict=True):
+                        if not moments.finite:
+                            raise job.failure(key, start, count, total)
+                new, done = list(map(Tally.of, result)), start + count
+                tallies = list(map(operator.add, so_far.tallies, new)) if start else new
+                so_far = Outcome(tallies, done * len(keys), "n")
+                balanced = len(keys) == 1 or done.bit_count() == 1
+                if precise and balanced and precise(tallies):
+                    return Outcome(tallies, so_far.n, "tolerance")
+    except KeyboardInterrupt:
+        if not so_far.n:
+            raise
+        return Outcome(so_far.tallies, so_far.n, "interrupt")
+    return so_far
+
+
+@contextlib.contextmanager
+def chunks(
+    task: Callable[[tuple[int, int]], T],
+    kernels: Sequence[Kernel],
+    total: int,
+    streams: int,
+    progress: bool | None,
+) -> Iterator[Iterator[tuple[tuple[int, int], T]]]:
+    """`task((start, count))` for consecutive spans of replications, in order."""
+    workers = _workers(kernels)
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="dsim")
+    bar = tqdm(
+        total=total * streams,
+        disable=progress is False,
+        delay=0 if progress else _QUIET_SECONDS,
+        mininterval=0.2 if sys.stderr and sys.stderr.isatty() else 1.0,
+        unit=" replications",
+        unit_scale=True,
+        leave=False,
+    )
+
+    def results(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
+        submitted = ((span, pool.submit(task, span)) for span in spans)
+        ahead: collections.deque[tuple[tuple[int, int], Future[T]]] = collections.deque()
+        while True:
+            ahead.extend(itertools.islice(submitted, 2 * workers - len(ahead)))
+            if not ahead:
+                return
+            span, future = ahead.popleft()
+            yield span, future.result()
+            bar.update(span[1] * streams)
+
+    try:
+        yield results(_spans(kernels, total, streams))
+    finally:
+        bar.close()
+        pool.shutdown(cancel_futures=True)
+
+
+def _spans(kernels: Sequence[Kernel], total: int, streams: int) -> Iterator[tuple[int, int]]:
+    """They grow with what is done, so a run overshoots its tolerance by an eighth at most."""
+    each = streams * sum(kernel.work + 1 for kernel in kernels)
+    width, start = max(kernel.width for kernel in kernels), 0
+    while start < total:
+        count = power_of_two_below(max(width, min(max(_LEAST_WORK / each, start / 8), _MOST_WORK / each)))
+        yield start, min(count, total - start)
+        start += count
+
+
+def _workers(kernels: Sequence[Kernel]) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(cores or 1, int(memory_limit() / max(kernel.bytes for kernel in kernels))))

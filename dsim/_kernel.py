@@ -1,0 +1,130 @@
+"""One replication, compiled into a loop over tiles of them that keeps sums for each lane."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._cost import peak_bytes, power_of_two_below, require_memory, work
+from ._lanes import Lanes
+from ._moments import Floats, Moments
+from .estimators.flow import Flow, prune
+from .estimators.freshness import views
+from .estimators.program import Program, trace
+from .samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_directions
+
+# On a CPU a tile should fit the cache, yet be wide enough to hide the cost of starting each loop.
+_CACHE_BYTES, _NARROW, _WIDE = 2**19, 256, 1024
+_TILE_BYTES, _TILE_WORK = 2**26, 2**30
+_ACCELERATOR_WIDTH = 2**16
+
+# Older versions of XLA drop optimisation barriers before they fuse.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+
+
+class Kernel:
+    """Runs `function(*inputs, u) -> (columns, fault)`, where `columns` is a list of arrays.
+
+    Attributes:
+        work: Of one replication, in additions.
+        width: The number of replications in a tile.
+        bytes: The memory that a tile takes.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], inputs: Sequence[Any], uniforms: int, sampling: str
+    ) -> None:
+        self.uniforms, self.sampling = uniforms, sampling
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
+        u = jax.ShapeDtypeStruct((uniforms,), jnp.float64)
+        self.program = prune(trace(function, *shapes, u).program)
+        self.work, each = work(self.program), _bytes_each(self.program)
+        self.width = _width(self.work, each)
+        self.bytes = self.width * each
+        self.dimensions = min(max(uniforms, 1), SOBOL_DIMENSIONS) if sampling == "sobol" else 0
+        directions = jax.ShapeDtypeStruct((SOBOL_BITS, self.dimensions), jnp.uint32)
+        lowered = jax.jit(self._loop).lower(shapes, np.uint64(0), 0, 0, directions)
+        self._compiled = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+
+    def moments(self, inputs: Sequence[Any], key: int, start: int, count: int) -> Moments:
+        """Of the columns, side by side. An antithetic pair counts once; a fault gives NaN."""
+        sums = self._call(inputs, key, start, count)[0]
+        shift, totals, squares = (_stack(part) for part in zip(*sums, strict=True))
+        return Moments.from_lanes(count // self._group, shift[:, 0], totals, squares)
+
+    def values(self, inputs: Sequence[Any], key: int, start: int, count: int) -> tuple[Floats, Any]:
+        """The columns and the fault of each replication, which lie along the last axis."""
+        places = range(start, start + count, self.width)
+        tiles = [self._call(inputs, key, place, self.width)[1] for place in places]
+        columns = np.concatenate([_stack(tile[:-1]) for tile in tiles], axis=-1)
+        return columns[:, :count], np.concatenate([tile[-1] for tile in tiles])[:count]
+
+    def uniforms_of(self, key: int, replication: int) -> Floats:
+        directions = jnp.asarray(self._directions(replication + 1))
+        stream = Stream(self.sampling, jnp.uint64(key), jnp.array([replication]), directions)
+        return np.asarray(stream(jnp.arange(self.uniforms)[:, None]))[:, 0]
+
+    @property
+    def _group(self) -> int:
+        return 2 if self.sampling == "antithetic" else 1
+
+    def _directions(self, points: int) -> Any:
+        if not self.dimensions:
+            return np.zeros((SOBOL_BITS, 0), np.uint32)
+        return sobol_directions(self.dimensions, max(12, (points - 1).bit_length()))
+
+    def _call(self, inputs: Sequence[Any], key: int, start: int, count: int) -> Any:
+        directions = self._directions(start + count)
+        with jax.enable_x64(True):  # the setting belongs to one thread
+            return self._compiled(list(inputs), np.uint64(key), start, count, directions)
+
+    def _loop(self, inputs: list, key: Array, start: Array, count: Array, directions: Array) -> Any:
+        lanes = jnp.arange(self.width)
+
+        def tile(number: Array, before: tuple) -> tuple:
+            stream = Stream(self.sampling, key, start + number * self.width + lanes, directions)
+            raw = lax.optimization_barrier(Lanes(self.program, self.width, stream)(inputs))
+            wanted = lanes[:: self._group] < count - number * self.width
+            first, *rest, fault = raw
+            columns = [jnp.where(fault == 0, first, jnp.nan), *rest]
+            return [add(x, wanted, number, *old) for x, old in zip(columns, before[0], strict=True)], raw
+
+        # Sums are taken about the first value, so a large mean does not swamp the variance.
+        def add(x: Array, wanted: Array, number: Array, shift: Array, *sums: Array) -> tuple:
+            if self._group == 2:
+                x = (x[..., ::2] + x[..., 1::2]) / 2
+            shift = jnp.where(number == 0, x[..., :1], shift)
+            x = jnp.where(wanted, x - shift, 0)
+            return shift, sums[0] + x, sums[1] + x * x
+
+        outputs, summed = self.program.outputs, self.width // self._group
+        sums = [tuple(jnp.zeros((*v.shape, k)) for k in (1, summed, summed)) for v in outputs[:-1]]
+        raw = [jnp.zeros((*var.shape, self.width), var.dtype) for var in outputs]
+        return lax.fori_loop(0, -(-count // self.width), tile, (sums, raw))
+
+
+def _stack(arrays: Sequence[Any]) -> Floats:
+    return np.concatenate([np.asarray(x, float).reshape(-1, x.shape[-1]) for x in arrays])
+
+
+def _bytes_each(program: Program) -> int:
+    flow, u = Flow(program), program.inputs[-1]
+    varying, unmade = flow.downstream([u]), views(program, flow)
+    each = peak_bytes(program, lambda var: var in varying and var not in unmade)
+    each += 32 * sum(var.size for var in program.outputs)
+    require_memory(
+        2 * each + peak_bytes(program, lambda var: var not in varying or var is u),
+        "One replication of this model and method",
+        "Shorten the model, return fewer numbers, or differentiate fewer parameters (`wrt`).",
+    )
+    return each
+
+
+def _width(work: int, each: int) -> int:
+    if jax.default_backend() != "cpu":
+        return max(2, power_of_two_below(min(_ACCELERATOR_WIDTH, 16 * _TILE_BYTES / each)))
+    fast = min(max(_CACHE_BYTES / each, _NARROW), _WIDE, max(_TILE_WORK / (work + 1), 8))
+    return max(2, power_of_two_below(min(fast, _TILE_BYTES / each)))

@@ -1,0 +1,177 @@
+"""Runs a program for one replication on many at once, with the replications on the last axis.
+
+Unlike `jax.vmap` it keeps that axis last, so that every operation is a contiguous vector
+operation, and it makes each uniform only where it is used.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .estimators.flow import Flow
+from .estimators.indexing import bind_on_integers
+from .estimators.primitives import ELEMENTWISE, INDEXING, REARRANGING
+from .estimators.program import CUSTOM, Const, Node, Program, Var
+from ._cost import operation_cost
+
+# XLA recomputes a value in each of its consumers. Above this cost, storing it is faster.
+_WORTH_STORING = 6
+
+
+class _Value(NamedTuple):
+    array: Any
+    lanes: bool  # whether it has the replications' axis
+    deferred: bool = False  # whether it holds the indices of uniforms, not the uniforms
+    cost: int = 0  # of the elementwise work since the last stored array
+
+
+Scope = dict[Var, _Value]
+
+
+class Lanes:
+    """`program` takes inputs that all replications share, and then a vector of uniforms."""
+
+    def __init__(self, program: Program, width: int, uniforms: Callable[[Array], Array]) -> None:
+        self.program, self.width, self.uniforms = program, width, uniforms
+        self.varying = Flow(program).downstream(program.inputs[-1:])
+        self.uses: Counter[Var] = Counter(program.outputs)
+        for node, _ in program.walk():
+            self.uses.update(set(node.inputs))
+            self.uses.update(var for body in node.bodies for var in (*body.outputs, *body.free))
+            if node.name == "broadcast_in_dim" and node.outputs[0].size > node.inputs[0].size:
+                self.uses.update(node.inputs)
+
+    def __call__(self, inputs: Sequence[Array]) -> list[Array]:
+        indices = _Value(lax.iota(int, self.program.inputs[-1].size), False, deferred=True)
+        results = self.run(self.program, {}, [*(_Value(x, False) for x in inputs), indices])
+        return [self.array(value, lanes=True) for value in results]
+
+    def array(self, value: _Value, lanes: bool = False) -> Array:
+        """The numbers themselves, with the replications' axis if they have it or it is asked for."""
+        value = self.force(value)
+        if value.lanes or not lanes:
+            return value.array  # type: ignore[no-any-return]
+        return jnp.broadcast_to(jnp.expand_dims(value.array, -1), (*value.array.shape, self.width))
+
+    def force(self, value: _Value) -> _Value:
+        if not value.deferred:
+            return value
+        index = value.array if value.lanes else value.array[..., None]
+        return _Value(lax.optimization_barrier(self.uniforms(index)), True)
+
+    def run(self, program: Program, outer: Scope, operands: Sequence[_Value]) -> list[_Value]:
+        scope = outer | dict(zip(program.inputs, operands, strict=True))
+        control = {"scan": self.scan, "while": self.loop, "cond": self.branch}
+
+        def read(var: Var) -> _Value:
+            return _Value(var.value, False) if isinstance(var, Const) else scope[var]
+
+        for node in program.nodes:
+            operands = [read(var) for var in node.inputs]
+            if node.name in control:
+                results = control[node.name](node, scope, operands)
+            elif node.name in CUSTOM:  # derivatives have been taken
+                results = self.run(node.bodies[0], scope, operands)
+            else:
+                results = self.apply(node, operands)
+            for var, value in zip(node.outputs, results, strict=True):
+                if value.cost >= _WORTH_STORING and self.uses[var] > 1:
+                    value = value._replace(array=lax.optimization_barrier(value.array), cost=0)
+                scope[var] = value
+        return [read(var) for var in program.outputs]
+
+    def apply(self, node: Node, operands: list[_Value]) -> list[_Value]:
+        data = operands[:1] if node.name in INDEXING else operands
+        moves = node.name in REARRANGING or node.name == "stop_gradient"
+        deferred = moves and all(value.deferred for value in data)
+        if not deferred:
+            operands = [self.force(value) for value in operands]
+        lanes = any(value.lanes for value in operands)
+        cost = sum(value.cost for value in operands) if moves or node.name in ELEMENTWISE else 0
+        cost += operation_cost(node) if lanes and node.name in ELEMENTWISE else 0
+
+        def bind(*arrays: Array) -> list[Array]:
+            return bind_on_integers(node, arrays, 0) if deferred else node.bind(*arrays)
+
+        arrays = [value.array for value in operands]
+        shape = (*node.outputs[0].shape, self.width)
+        if not lanes:
+            results = bind(*arrays)
+        elif node.name in ELEMENTWISE:
+            results = bind(*(jnp.broadcast_to(self.aligned(v), shape) for v in operands))
+        elif node.name == "broadcast_in_dim":
+            axes = (*node.params["broadcast_dimensions"], len(shape) - 1)
+            results = [lax.broadcast_in_dim(arrays[0], shape, axes)]
+        elif node.name == "reshape" and node.params["dimensions"] is None:
+            results = [arrays[0].reshape(shape)]
+        elif node.name in ("concatenate", "stack"):
+            results = bind(*(self.array(v._replace(deferred=False), lanes=True) for v in operands))
+        else:
+            results = jax.vmap(bind, [-1 if v.lanes else None for v in operands], -1)(*arrays)
+        return [_Value(x, lanes, deferred, cost) for x in results]
+
+    @staticmethod
+    def aligned(value: _Value) -> Array:
+        return value.array if value.lanes else jnp.expand_dims(value.array, -1)  # type: ignore[no-any-return]
+
+    def pack(self, variables: Sequence[Var], values: Sequence[_Value]) -> list[Array]:
+        """Arrays in the one form that these variables have, whichever way control goes."""
+        pairs = zip(variables, values, strict=True)
+        return [self.array(value, lanes=var in self.varying) for var, value in pairs]
+
+    def unpack(self, variables: Sequence[Var], arrays: Sequence[Array]) -> list[_Value]:
+        return [_Value(x, var in self.varying) for var, x in zip(variables, arrays, strict=True)]
+
+    def scan(self, node: Node, scope: Scope, operands: list[_Value]) -> list[_Value]:
+        (body,), carries = node.bodies, node.params["carries"]
+        carried, sequences = body.inputs[:carries], operands[carries:]
+
+        def step(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
+            given = (v._replace(array=x, cost=0) for v, x in zip(sequences, rows, strict=True))
+            results = self.run(body, scope, [*self.unpack(carried, carry), *given])
+            return self.pack(carried, results[:carries]), self.pack(node.outputs[carries:], results[carries:])
+
+        carry, rows = lax.scan(
+            step,
+            self.pack(carried, operands[:carries]),
+            [value.array for value in sequences],
+            length=node.params["length"],
+            reverse=node.params["reverse"],
+            unroll=node.params["unroll"],
+        )
+        return self.unpack(node.outputs, [*carry, *rows])
+
+    def loop(self, node: Node, scope: Scope, operands: list[_Value]) -> list[_Value]:
+        """Turns until the last lane stops. Counters run on, shared, so each lane keeps a copy."""
+        test, body = node.bodies
+        own = test.outputs[0] in self.varying
+
+        def goes_on(carry: list[Array]) -> Array:
+            return self.pack(test.outputs, self.run(test, scope, self.unpack(body.inputs, carry)))[0]
+
+        def turn(now: tuple) -> tuple:
+            go, carry, kept = now
+            results = self.run(body, scope, self.unpack(body.inputs, carry))
+            kept = [jnp.where(go, *pair) for pair in zip(self.pack(node.outputs, results), kept, strict=True)]
+            shared = zip(body.inputs, kept, self.pack(body.inputs, results), strict=True)
+            carry = [x if var in self.varying or not own else y for var, x, y in shared]
+            return go & goes_on(carry), carry, kept
+
+        carry = self.pack(body.inputs, operands)
+        start = goes_on(carry), carry, self.pack(node.outputs, operands)
+        return self.unpack(node.outputs, lax.while_loop(lambda now: now[0].any(), turn, start)[2])
+
+    def branch(self, node: Node, scope: Scope, operands: list[_Value]) -> list[_Value]:
+        def outputs_of(body: Program) -> Callable[[], list[Array]]:
+            return lambda: self.pack(node.outputs, self.run(body, scope, ()))
+
+        (number,), branches = operands, [outputs_of(body) for body in node.bodies]
+        if not number.lanes:
+            return self.unpack(node.outputs, lax.switch(number.array, branches))
+        cases = zip(*(branch() for branch in branches), strict=True)
+        chosen = [lax.select_n(jnp.broadcast_to(number.array, x[0].shape), *x) for x in cases]
+        return self.unpack(node.outputs, chosen)

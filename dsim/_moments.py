@@ -1,0 +1,81 @@
+"""Running means and variances that merge without cancellation (Chan, Golub and LeVeque, 1979)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+_TAIL_LANES = 50
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of some columns.
+
+    Attributes:
+        squares: The sum of squared deviations.
+        by_lane: The same for each lane on its own, which shows whether a few values dominate it.
+    """
+
+    count: int
+    mean: Floats
+    squares: Floats
+    by_lane: Floats
+
+    @classmethod
+    def from_lanes(cls, count: int, shift: Floats, sums: Floats, squares: Floats) -> "Moments":
+        """From each lane's sums of x - shift and of its square. Lanes took turns to get values."""
+        width = sums.shape[-1]
+        counts = count // width + (np.arange(width) < count % width)
+        with np.errstate(all="ignore"):  # the caller looks for NaN
+            offset = sums.sum(axis=-1, keepdims=True) / count
+            by_lane = np.maximum(squares - offset * (2 * sums - counts * offset), 0)
+            return cls(count, shift + offset[:, 0], by_lane.sum(axis=-1), by_lane)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = gap**2 * (self.count * other.count / count)
+        mean = self.mean + gap * (other.count / count)
+        return Moments(
+            count, mean, self.squares + other.squares + between, self.by_lane + other.by_lane
+        )
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.mean).all() and np.isfinite(self.squares).all())
+
+    @property
+    def variance(self) -> Floats:
+        return self.squares / max(self.count - 1, 1)
+
+    @cached_property
+    def varies(self) -> NDArray[np.bool_]:
+        """By more than rounding."""
+        return np.sqrt(self.variance) > 1e-14 * abs(self.mean)
+
+    @cached_property
+    def _shares(self) -> Floats:
+        lanes = self.by_lane[:, : self.count]
+        return lanes / np.maximum(lanes.sum(axis=-1, keepdims=True), np.finfo(float).tiny)
+
+    @cached_property
+    def support(self) -> Floats:
+        """About how many values the variance rests on: the count over the excess of kurtosis."""
+        spread = self._shares.var(axis=-1) * self._shares.shape[-1]
+        return np.where(self.varies, 1 / np.maximum(spread, 1e-300), np.inf)
+
+    @cached_property
+    def tail_index(self) -> Floats:
+        """Hill's (1975) estimate of a in P(|X| > x) ~ x^-a, from the lanes with the largest sums."""
+        shares = np.sort(self._shares, axis=-1)
+        width = shares.shape[-1]
+        top = min(_TAIL_LANES, width // 8)
+        if top < 8:
+            return np.full(len(shares), np.inf)
+        excess = shares[:, -top - 1 :] - shares[:, width // 2, None]
+        with np.errstate(all="ignore"):
+            index = 2 / np.log(excess[:, 1:] / excess[:, :1]).mean(axis=-1)
+        return np.where(self.varies & (excess[:, 0] > 0), index, np.inf)

@@ -1,0 +1,202 @@
+"""A model at given parameters and data: traced once for each structure, then reused."""
+
+import traceback
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._arguments import as_array, check_model, check_parameter, lists_as_arrays, select
+from ._closure import fingerprint
+from ._cost import require_memory
+from ._model import Model, arrange_uniforms, count_uniforms
+from .estimators.program import Traced, Var, trace
+from .estimators.rule import Estimator, Rule
+from .estimators.simulation import Simulation
+from .estimators.source import is_library
+
+T = TypeVar("T")
+
+_CACHE_SIZE = 32
+_NEEDS_VALUE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def remember(cache: dict[Any, Any], key: Hashable, make: Callable[[], T]) -> T:
+    """Keeps the entries used last."""
+    cache[key] = value = cache.pop(key) if key in cache else make()
+    if len(cache) > _CACHE_SIZE:
+        del cache[next(iter(cache))]
+    return value
+
+
+@dataclass
+class _Trace:
+    simulation: Simulation
+    output: Any  # the shapes of what the model returns
+    captured: list[Any]
+    environment: list[Any]
+    built: dict[Any, Any] = field(default_factory=dict)
+
+
+_TRACES: weakref.WeakKeyDictionary[Model, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+
+class Problem:
+    """Attributes:
+    inputs: The simulation's inputs: theta's leaves, then the numbers in `args`.
+    wanted: The part of theta to differentiate, with each leaf's place among the inputs.
+    """
+
+    def __init__(self, model: Model, theta: Any, args: Any = (), wrt: Any = None) -> None:
+        self.model = check_model(model)
+        if not isinstance(args, tuple | list):
+            raise TypeError(
+                f"args must be a tuple, but is of type {type(args).__name__}. Write args=(data,)."
+            )
+        named, self._theta = jax.tree.flatten_with_path(lists_as_arrays(theta))
+        self._names = ["theta" + jax.tree_util.keystr(path) for path, _ in named]
+        parameters = [check_parameter(n, x) for n, (_, x) in zip(self._names, named, strict=True)]
+        data, self._args = jax.tree.flatten(tuple(map(lists_as_arrays, args)))
+        require_memory(
+            8 * count_uniforms(model.uniforms),
+            f"The {count_uniforms(model.uniforms):,} uniforms of one replication",
+            "Shorten the model, and raise n instead.",
+        )
+        self._trace, numbers = self._traced(parameters, data)
+        self.simulation, self.output = self._trace.simulation, self._trace.output
+        self.inputs = [*self._trace.captured, *parameters, *numbers]
+        first = len(self._trace.captured)
+        self.wanted = select(self._theta.unflatten(range(first, first + len(named))), wrt)
+        self.wrt = tuple(jax.tree.leaves(self.wanted))
+
+    def require_parameters(self) -> None:
+        if not sum(var.size for var in self.simulation.variables(self.wrt)):
+            raise ValueError("theta holds no number to differentiate. Use dsim.expectation.")
+
+    def built(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Something made from the simulation, and kept with it."""
+        return remember(self._trace.built, key, make)
+
+    def rule(self, estimator: Estimator, wrt: tuple[int, ...]) -> Rule:
+        return self.built((estimator, wrt), lambda: estimator.rule(self.simulation, wrt))
+
+    def obstacle(self, estimator: Estimator, leaf: int) -> str | None:
+        known: dict[int, str | None] = self.built((estimator, "obstacles"), dict)
+        if leaf not in known:
+            known[leaf] = estimator.obstacle(self.simulation, leaf)
+        return known[leaf]
+
+    def output_variables(self) -> Sequence[Var]:
+        """The simulation's variable for each leaf of the output."""
+        joined = self.simulation.flow.producer(self.simulation.output)
+        several = len(jax.tree.leaves(self.output)) > 1
+        return joined.inputs if several and joined else [self.simulation.output]
+
+    def as_output(self, flat: Any) -> Any:
+        """Splits the first axis of `flat` as the model's output is split."""
+        shapes, structure = jax.tree.flatten(self.output)
+        ends = np.cumsum([shape.size for shape in shapes])
+        return structure.unflatten(
+            flat[end - shape.size : end].reshape(shape.shape + flat.shape[1:])[()]
+            for shape, end in zip(shapes, ends, strict=True)
+        )
+
+    def as_jacobian(self, blocks: dict[int, Any]) -> Any:
+        """From a block of shape (outputs, *parameter) for each place, the tree `jacobian` gives."""
+        nested = jax.tree.map(lambda place: self.as_output(blocks[place]), self.wanted)
+        outer, inner = jax.tree.structure(self.wanted), jax.tree.structure(self.output)
+        return jax.tree.transpose(outer, inner, nested)
+
+    def _traced(self, parameters: list[Any], data: list[Any]) -> tuple[_Trace, list[Any]]:
+        """Python integers in `args` are traced too, unless the model needs their values."""
+        cache = _TRACES.setdefault(self.model, {})
+        arrays = list(map(as_array, data))
+        sizes = [None if isinstance(x, int) else a for x, a in zip(data, arrays, strict=True)]
+        structure = (self._theta, self._args, *map(type, data))
+        if ("sizes", structure) not in cache and any(isinstance(x, int) for x in data):
+            try:
+                return self._cached(cache, parameters, data, arrays)
+            except (TypeError, IndexError):
+                cache["sizes", structure] = True
+        return self._cached(cache, parameters, data, sizes)
+
+    def _cached(
+        self, cache: dict[Any, Any], parameters: list[Any], data: list[Any], arrays: list[Any]
+    ) -> tuple[_Trace, list[Any]]:
+        numbers = [array for array in arrays if array is not None]
+        fixed = {i: x for i, x in enumerate(data) if arrays[i] is None}
+        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*parameters, *numbers))
+        key = (self._theta, self._args, shapes, tuple(fixed), jnp.result_type(float))
+        key += tuple(x if isinstance(x, Hashable) else id(x) for x in fixed.values())
+        reads = [self.model.function, *fixed.values()]
+
+        def environment() -> list[Any]:
+            return [mark for value in reads for mark in fingerprint(value)]
+
+        def make() -> _Trace:
+            traced, output = self._trace_model(shapes, fixed)
+            names = [*["a traced value"] * len(traced.captured), *self._names]
+            names += ["args"] * len(numbers)
+            return _Trace(Simulation(traced.program, names), output, traced.captured, environment())
+
+        if key in cache and (cache[key].captured or cache[key].environment != environment()):
+            del cache[key]
+        return remember(cache, key, make), numbers
+
+    def _trace_model(self, shapes: Sequence[Any], fixed: dict[int, Any]) -> tuple[Traced, Any]:
+        count, output = self._theta.num_leaves, []
+
+        def flat(inputs: list[Array], u: Array) -> Array:
+            numbers = iter(inputs[count:])
+            data = [fixed[i] if i in fixed else next(numbers) for i in range(self._args.num_leaves)]
+            theta, args = self._theta.unflatten(inputs[:count]), self._args.unflatten(data)
+            result = _real(self.model(theta, arrange_uniforms(self.model.uniforms, u), *args))
+            output.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result))
+            leaves = [x.ravel().astype(float) for x in jax.tree.leaves(result)]
+            return jax.lax.concatenate(leaves, 0)
+
+        u = jax.ShapeDtypeStruct((count_uniforms(self.model.uniforms),), jnp.result_type(float))
+        try:
+            return trace(flat, list(shapes), u), output[0]
+        except _NEEDS_VALUE as error:
+            raise TypeError(
+                f"The model asks Python for the value of a traced array{_line(error)}, as `if`, "
+                "`while`, `max`, `float`, `math` and NumPy do. dsim traces a model once for all "
+                "values: write `jnp.where` or `jax.lax.cond` for an `if`, `jax.lax.while_loop` "
+                "for a `while`, and take functions such as `maximum` from `jax.numpy`."
+            ) from error
+        except TypeError as error:
+            if "float32" in str(error) and "float64" in str(error):
+                error.add_note(
+                    "dsim runs models in float64. Make constants inside the model, or with NumPy, "
+                    "and ask for no float32 there."
+                )
+            raise
+
+
+def _real(result: Any) -> Any:
+    arrays = jax.tree.map(as_array, result)
+    leaves = jax.tree.leaves(arrays)
+    complete = len(leaves) == len(jax.tree.leaves(result)) and sum(x.size for x in leaves)
+    if not complete or any(jnp.iscomplexobj(x) for x in leaves):
+        raise TypeError(
+            "A model must return real numbers (a scalar, an array or a pytree of them), but this "
+            f"one returns {result!r}."
+        )
+    return jax.tree.map(jnp.asarray, arrays)
+
+
+def _line(error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not is_library(frame.filename)]
+    return f" at {own[-1].filename}:{own[-1].lineno} (`{own[-1].line}`)" if own else ""

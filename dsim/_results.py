@@ -1,0 +1,106 @@
+"""What the public functions return."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import starmap
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import stdtrit
+
+from ._tables import entries, label, paragraph, rounded, table
+
+
+def critical_value(level: float, dof: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    return float(stdtrit(dof, (1 + level) / 2))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Estimate:
+    """An estimate with its error bar. `print` shows it as a table.
+
+    Attributes:
+        value: The estimate, shaped like the model's output, with NumPy float64 leaves.
+        value_stderr: Its standard error.
+        n: The number of replications behind it.
+        dof: The degrees of freedom of the standard errors.
+        seconds: The time that the call took, with any compilation.
+        stopped: Why the run ended: "n", "tolerance" or "interrupt".
+        warnings: The texts of the warnings that apply to it.
+    """
+
+    value: Any
+    value_stderr: Any
+    n: int
+    dof: int
+    seconds: float
+    stopped: str
+    warnings: tuple[str, ...]
+
+    def value_ci(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The ends of Student's t interval, each shaped like `value`."""
+        return self._interval(self.value, self.value_stderr, level)
+
+    def __repr__(self) -> str:
+        header = ("", "estimate", "std. error", "95% interval")
+        notes = [*self._notes(), *(f"Warning: {text}" for text in self.warnings)]
+        return "\n".join([table(header, starmap(self._cells, self._rows())), *map(paragraph, notes)])
+
+    def _interval(self, centre: Any, stderr: Any, level: float) -> tuple[Any, Any]:
+        t = critical_value(level, self.dof)
+        low = jax.tree.map(lambda x, error: x - t * error, centre, stderr)
+        return low, jax.tree.map(lambda x, error: x + t * error, centre, stderr)
+
+    def _rows(self) -> Iterator[tuple[str, float, float]]:
+        for path, index, x, stderr in entries(self.value, self.value_stderr):
+            yield label("value", path, index), x, stderr
+
+    def _cells(self, name: str, x: float, stderr: float) -> tuple[str, ...]:
+        low, high = (rounded(end, stderr) for end in self._interval(x, stderr, 0.95))
+        return name, rounded(x, stderr), f"{stderr:#.2g}" if stderr else "0", f"[{low}, {high}]"
+
+    def _notes(self) -> Iterator[str]:
+        ending = {"tolerance": ", until the tolerance was met", "interrupt": ", then interrupted"}
+        yield f"{self.n:,} replications in {self.seconds:.2f} s{ending.get(self.stopped, '')}."
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Gradient(Estimate):
+    """An estimate and its gradient, with their error bars.
+
+    Attributes:
+        grad: The gradient, shaped as `jax.jacobian` would shape it.
+        grad_stderr: Its standard errors.
+        method: The estimator's name, or several names joined by "+".
+        reason: What the estimator did, and why it was chosen.
+    """
+
+    grad: Any
+    grad_stderr: Any
+    method: str
+    reason: str
+
+    def grad_ci(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The ends of Student's t interval for each entry, each shaped like `grad`."""
+        return self._interval(self.grad, self.grad_stderr, level)
+
+    def _rows(self) -> Iterator[tuple[str, float, float]]:
+        yield from super()._rows()
+        yield from derivative_rows(self.value, self.grad, self.grad_stderr)
+
+    def _notes(self) -> Iterator[str]:
+        yield f"{self.method.upper()}: {self.reason}"
+        yield from super()._notes()
+
+
+def derivative_rows(value: Any, *trees: Any) -> Iterator[tuple[Any, ...]]:
+    """Each derivative's name, and its entry in each of some trees that are shaped like `grad`."""
+    outputs, structure = jax.tree.flatten_with_path(value)
+    for (where, output), *parts in zip(outputs, *map(structure.flatten_up_to, trees), strict=True):
+        rank = np.ndim(output)
+        for path, index, *numbers in entries(*parts):
+            of = f" {label('value', where, index[:rank])}" if where or rank else ""
+            yield f"d{of}/d {label('theta', path, index[rank:])}", *numbers

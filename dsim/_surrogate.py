@@ -1,0 +1,167 @@
+"""A simulation as a loss function, for the user's own `jax.grad`."""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from ._arguments import check_count, check_method, check_model
+from ._choice import LADDER, advice, refusal
+from ._diagnostics import warn
+from ._model import Model
+from ._problem import Problem
+from .estimators import IPA, SF
+from .estimators.divisors import hides_a_sign
+from .estimators.errors import BiasWarning, NotApplicableError
+from .estimators.rule import Estimator, Rule, substitute, weighted
+from .estimators.sf import edge_prone
+from .estimators.simulation import Notes
+from .samplers.streams import to_uniform
+
+
+def surrogate(
+    model: Model, *, method: str | Estimator = "auto", n: int = 1024, args: tuple = ()
+) -> Callable[..., Any]:
+    """A function `loss(theta, key, *args)`: the mean output of `n` replications.
+
+    Its derivative under `jax.grad`, `jax.jacobian` or `jax.jvp` is the estimator's, in whatever
+    is differentiated. It can be jitted and mapped, and computes in the caller's precision.
+    A second derivative raises. A replication that fails makes the result NaN, with a warning.
+
+    Args:
+        method: As in `gradient`, but "auto" chooses from the model's structure, without a pilot.
+        args: The data to use when the call gives none.
+    """
+    check_model(model)
+    estimator, count = check_method(method), check_count(n, least=1)
+
+    def loss(theta: Any, key: Array, *data: Any) -> Any:
+        problem = Problem(model, theta, data or args)
+        dtype = getattr(key, "dtype", float)
+        if not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
+            raise TypeError(f"key must be a JAX key, such as jax.random.key(0), but is {key!r}.")
+
+        @jax.custom_jvp
+        def mean(inputs: list[Array], key: Array) -> Array:
+            importance = isinstance(estimator, SF) and estimator.proposal is not None
+            rule = _rule(problem, estimator, problem.wrt) if importance else problem.rule(IPA(), ())
+            return _batch_mean(rule, inputs, key, count)
+
+        @functools.partial(mean.defjvp, symbolic_zeros=True)
+        def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+            (inputs, key), (speeds, _) = primals, tangents
+            wrt = tuple(i for i, speed in enumerate(speeds) if not isinstance(speed, SymbolicZero))
+            inputs = [_only_once(x) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in inputs]
+            rules = [_rule(problem, estimator, wrt)] if estimator else _choose(problem, wrt)
+            results = [_differentiate(rule, inputs, speeds, key, count) for rule in rules]
+            return results[0][0], sum(tangent for _, tangent in results)  # type: ignore[return-value]
+
+        return problem.as_output(mean(list(map(jnp.asarray, problem.inputs)), key))
+
+    return loss
+
+
+@jax.custom_jvp
+def _only_once(x: Array) -> Array:
+    return x
+
+
+@_only_once.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    raise NotApplicableError(
+        "A surrogate has a first derivative only: differentiating it twice would be biased. Take "
+        "differences of its gradient with one key instead."
+    )
+
+
+def _rule(problem: Problem, estimator: Any, wrt: tuple[int, ...]) -> Rule:
+    problem.wrt = wrt
+    try:
+        rule = problem.rule(estimator, wrt)
+    except NotApplicableError as error:
+        raise NotApplicableError(f"{error} {advice(problem, [estimator.name])}") from None
+    if rule.bias:
+        warn(f"{rule.bias} {advice(problem, [estimator.name])}", BiasWarning)
+    return rule
+
+
+def _choose(problem: Problem, wrt: tuple[int, ...]) -> list[Rule]:
+    """The first method on the ladder that nothing speaks against; one for all, if possible."""
+    estimators = [each for rung in LADDER for each in rung]
+    usable = [each for each in estimators if not any(problem.obstacle(each, i) for i in wrt)]
+    if usable:
+        return [min((problem.rule(each, wrt) for each in usable), key=_doubt)]
+    if len(wrt) == 1:
+        problem.wrt = wrt
+        raise refusal(problem, wrt[0])
+    half = len(wrt) // 2
+    return [*_choose(problem, wrt[:half]), *_choose(problem, wrt[half:])]
+
+
+def _doubt(rule: Rule) -> tuple[bool, bool]:
+    """Whether a division may hide a jump, and whether a score may meet an edge."""
+    hidden = any(hides_a_sign(rule.simulation.flow, divisor) for divisor in rule.divisors)
+    return hidden, rule.scored and any(edge_prone(*item) for item in rule.held)
+
+
+def _differentiate(
+    rule: Rule, inputs: list[Array], speeds: Sequence[Any], key: Array, n: int
+) -> tuple[Array, Array]:
+    def mean(theta: list[Array]) -> tuple[Array, Array]:
+        value = _batch_mean(rule, substitute(inputs, rule.wrt, theta), key, n)
+        return value, value
+
+    theta, direction = [inputs[i] for i in rule.wrt], [speeds[i] for i in rule.wrt]
+    modes = rule.possible_modes()
+    if len(modes) == 2:
+        return jax.jvp(mean, [theta], [direction], has_aux=True)[:2]
+    # The caller may go either way, so the model's derivative is taken here, in the way that works.
+    jacobian, value = (jax.jacfwd if modes == ["forward"] else jax.jacrev)(mean, has_aux=True)(theta)
+    products = (jnp.tensordot(j, x, x.ndim) for j, x in zip(jacobian, direction, strict=True))
+    return value, functools.reduce(jnp.add, products)
+
+
+def _batch_mean(rule: Rule, inputs: list[Array], key: Array, n: int) -> Array:
+    own = rule.simulation.u.size
+    bits = jnp.uint64 if jnp.result_type(float) == jnp.float64 else jnp.uint32
+    u, spare = (
+        to_uniform(jax.random.bits(part, (n, size), bits))
+        for part, size in zip(jax.random.split(key), (own, rule.spare), strict=True)
+    )
+    values, notes = jax.vmap(rule.replicate, (None, 0, 0))(inputs, u, spare)
+    if rule.scored:
+        weights = jnp.exp(notes.log_weight)[:, None]
+        values = weighted(weights, values)
+        if rule.baseline and n > 1:  # each replication's baseline is the mean of the others
+            others = lax.stop_gradient(values.sum(axis=0) - values) / (n - 1)
+            values -= others * (weights - lax.stop_gradient(weights))
+    _watch(rule, notes)
+    return values.mean(axis=0) * jnp.where(notes.fault.any(), jnp.nan, 1)
+
+
+def _watch(rule: Rule, notes: Notes) -> None:
+    """Warns, even from compiled code, of what `gradient` would raise or warn of."""
+    if not (rule.simulation.faults or rule.divisors or notes.edges):
+        return
+    varies = jnp.array([count.min() < count.max() for count in notes.signs], bool).reshape(-1, 2)
+    found = abs(notes.fault).max(), varies.all(axis=1), jnp.any(jnp.array(notes.edges[-1:]))
+
+    def report(code: Any, crossings: Any, at_edge: Any) -> None:
+        if code:
+            fault = rule.simulation.faults[int(code) - 1]
+            warnings.warn(f"The surrogate is NaN. {fault}", RuntimeWarning, stacklevel=1)
+        lines = [d.line for d, crosses in zip(rule.divisors, crossings, strict=True) if crosses]
+        causes = [f"a divisor, or the argument of a logarithm, crosses zero at {x}" for x in lines]
+        causes += ["a probability or a rate is at the edge of its range"] * bool(at_edge)
+        for cause in causes:
+            text = f'{rule.method.upper()} may be biased: {cause}. Try method="mvd".'
+            warnings.warn(text, BiasWarning, stacklevel=1)
+
+    troubled = (found[0] > 0) | found[1].any() | found[2]
+    lax.cond(troubled, lambda: jax.debug.callback(report, *found), lambda: None)

@@ -1,0 +1,81 @@
+"""Finds divisors that might cross zero. `x / abs(x)` jumps, although it compares nothing.
+
+Whether one does cross is known only from its values, so each run counts the signs of its roots.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .flow import Flow
+from .primitives import REARRANGING
+from .program import CUSTOM, Const, Node, Var
+from .simulation import Divisor, Simulation
+from .source import inside_continuous_function, location
+
+# These vanish where their first operand does.
+_KEEP_ZEROS = REARRANGING | {
+    *("abs", "neg", "sqrt", "cbrt", "square", "integer_pow", "pow", "div", "tanh", "sinh", "atan"),
+    *("erf", "expm1", "log1p", "convert_element_type"),
+}
+
+
+def find_divisors(simulation: Simulation, smooth: set[Var]) -> list[Divisor]:
+    """The divisors with a root that is both random and differentiated along the path."""
+    by_line: dict[str, dict[Node, list[Var]]] = {}
+    for node, around in simulation.around.items():
+        divisor = _divisor(node)
+        if divisor not in smooth or any(outer.name in CUSTOM for outer in around):
+            continue
+        roots = [
+            var
+            for var, is_root in _factors(simulation.flow, divisor)
+            if is_root and var in smooth and var in simulation.random
+        ]
+        if roots and not inside_continuous_function(node):
+            by_line.setdefault(location(node), {})[node] = roots
+    return [Divisor(*item) for item in by_line.items()]
+
+
+def hides_a_sign(flow: Flow, divisor: Divisor) -> bool:
+    """Whether a division involves an absolute value, as a sign written without `sign` does."""
+    factors = (var for node in divisor.roots for x in node.inputs for var, _ in _factors(flow, x))
+    return any(_absolute(flow, node) for node in map(flow.producer, factors) if node)
+
+
+def _divisor(node: Node) -> Var | None:
+    """The operand at whose zero `node` is singular."""
+    if node.name == "div":
+        return node.inputs[1]
+    if node.name == "pow":
+        exponent = node.inputs[1]
+        singular = not (isinstance(exponent, Const) and np.all(np.asarray(exponent.value) > 0))
+    else:
+        singular = node.name in ("log", "log2", "rsqrt") or node.params.get("y", 0) < 0
+    return node.inputs[0] if singular else None
+
+
+def _factors(flow: Flow, var: Var) -> Iterator[tuple[Var, bool]]:
+    """The variables whose zeros are zeros of `var`, and whether each has no factors of its own."""
+    pending, seen = [var], {var}
+    while pending:
+        var = pending.pop()
+        node = flow.producer(var)
+        parts: tuple[Var, ...] = ()
+        if node and node.name in ("mul", "concatenate", "stack"):
+            parts = node.inputs
+        elif node and (node.name in _KEEP_ZEROS or _absolute(flow, node)):
+            parts = node.inputs[:1]
+        yield var, not parts
+        pending += [part for part in dict.fromkeys(parts) if part not in seen]
+        seen.update(parts)
+
+
+def _absolute(flow: Flow, node: Node) -> bool:
+    """Whether `node` is abs(x), max(x, -x) or the root of a power."""
+    inner = [producer for producer in map(flow.producer, node.inputs) if producer]
+    if node.name in ("max", "min"):
+        return any(p.name == "neg" and p.inputs[0] in node.inputs for p in inner)
+    if node.name in ("sqrt", "rsqrt", "pow"):
+        return any(p.name in ("square", "integer_pow") or p.inputs == p.inputs[::-1] != p.inputs[:1] for p in inner)
+    return node.name == "abs"

@@ -1,0 +1,13 @@
+"""How dsim refuses and warns."""
+
+
+class NotApplicableError(ValueError):
+    """The method cannot be unbiased on this model, and has nothing useful to return."""
+
+
+class BiasWarning(UserWarning):
+    """The method ran, but its gradient may be biased."""
+
+
+class VarianceWarning(UserWarning):
+    """The error bar cannot be trusted."""

@@ -1,0 +1,80 @@
+"""Finite differences: (f(theta + h, U) - f(theta - h, U)) / 2h, or the forward form."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from .ipa import IPA
+from .rule import Estimator, Inputs, Rule, substitute, tangent_only
+from .simulation import Notes, Run, Simulation
+
+
+@dataclass(frozen=True, kw_only=True)
+class FD(Estimator):
+    """Finite differences. They apply to any model, and are biased.
+
+    Args:
+        step: The absolute step. By default it is relative to each parameter (or to 1, if that
+            is 0): small where theta reaches no jump, 1% where it does, 5% without `common`.
+        scheme: "central" or "forward".
+        common: Whether both ends use the same uniforms (common random numbers).
+    """
+
+    name = "fd"
+    step: float | None = None
+    scheme: Literal["central", "forward"] = "central"
+    common: bool = True
+
+    def __post_init__(self) -> None:
+        if self.step is not None and not (isinstance(self.step, Real) and 0 < self.step < math.inf):
+            raise ValueError(f"step must be a positive number or None, but is {self.step!r}.")
+        if self.scheme not in ("central", "forward"):
+            raise ValueError(f'scheme must be "central" or "forward", but is {self.scheme!r}.')
+
+    def obstacle(self, simulation: Simulation, leaf: int) -> str:
+        return "the step is finite"
+
+    def rule(self, simulation: Simulation, wrt: tuple[int, ...]) -> Rule:
+        jumps = IPA().first_obstacle(simulation, wrt)
+        relative = 0.05 if not self.common else 0.01 if jumps else 1e-3
+        ends = [1.0, -1.0] if self.scheme == "central" else [1.0]
+        count = len(ends) * sum(var.size for var in simulation.variables(wrt))
+
+        def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
+            theta, unravel = ravel_pytree([inputs[i] for i in wrt])
+            inputs, at = lax.stop_gradient((inputs, theta))
+            (value,), notes = Run(simulation).start(inputs, u)
+            h = jnp.where(at == 0, 1, abs(at)) * relative if self.step is None else self.step
+            h = jnp.broadcast_to(h, at.shape)
+
+            def shifted(run: tuple[Array, Array | None]) -> tuple[Array, Array]:
+                number, own = run
+                i, end = jnp.divmod(number, len(ends))
+                moved = substitute(inputs, wrt, unravel(at.at[i].add(jnp.array(ends)[end] * h[i])))
+                (output,), seen = Run(simulation).start(moved, u if own is None else own)
+                return output, seen.fault
+
+            uniforms = None if self.common else spare.reshape(count, u.size)
+            outputs, faults = lax.map(shifted, (jnp.arange(count), uniforms))
+            lower = outputs[1::2] if self.scheme == "central" else value
+            slopes = (outputs[:: len(ends)] - lower) / (len(ends) * h[:, None])
+            value += jnp.sum(slopes * tangent_only(theta)[:, None], axis=0)
+            return value, notes.with_reruns(faults)
+
+        step = f"{relative:.1%} of each parameter" if self.step is None else f"{self.step:g}"
+        return Rule(
+            simulation,
+            wrt,
+            self.name,
+            f"{self.scheme} differences with{'' if self.common else 'out'} common random numbers, "
+            f"step {step}",
+            replicate,
+            spare=0 if self.common else count * simulation.u.size,
+            caveat="Finite differences are biased, and the error bar leaves the bias out.",
+            reruns="at theta moved by a step (a smaller `step` or the forward scheme may help)",
+        )

@@ -1,0 +1,84 @@
+"""Runs a program under JAX. A subclass overrides `apply` to read or replace single operations."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .program import Const, Node, Program, Var
+
+
+class Scope(NamedTuple):
+    """The values computed so far, and the steps that the enclosing scans have reached."""
+
+    values: dict[Var, Any]
+    steps: tuple[Any, ...] = ()
+
+    def read(self, var: Var) -> Any:
+        return var.value if isinstance(var, Const) else self.values[var]
+
+
+class Interpreter:
+    """Each method takes and returns a state, a pytree that follows the control flow."""
+
+    def __call__(
+        self, program: Program, operands: Sequence[Any], state: Any = None
+    ) -> tuple[list[Any], Any]:
+        return self.run(program, Scope({}), operands, state)
+
+    def run(
+        self, program: Program, outer: Scope, operands: Sequence[Any], state: Any
+    ) -> tuple[list[Any], Any]:
+        scope = outer._replace(values=outer.values | dict(zip(program.inputs, operands, strict=True)))
+        control = {"scan": self.scan, "while": self.loop, "cond": self.branch}
+        for node in program.nodes:
+            operands = [scope.read(var) for var in node.inputs]
+            results, state = control.get(node.name, self.apply)(node, scope, operands, state)
+            scope.values.update(zip(node.outputs, results, strict=True))
+        return [scope.read(var) for var in program.outputs], state
+
+    def apply(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
+        return node.bind(*operands), state
+
+    def may_continue(self, state: Any) -> Any:
+        """A further condition for every `while` loop."""
+        return True
+
+    def scan(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
+        carries = node.params["carries"]
+
+        def step(before: tuple, numbered: tuple) -> tuple:
+            (carry, state), (number, rows) = before, numbered
+            inner = scope._replace(steps=(*scope.steps, number))
+            results, state = self.run(node.bodies[0], inner, [*carry, *rows], state)
+            return (results[:carries], state), results[carries:]
+
+        (carry, state), rows = lax.scan(
+            step,
+            (operands[:carries], state),
+            (lax.iota(int, node.params["length"]), operands[carries:]),
+            reverse=node.params["reverse"],
+            unroll=node.params["unroll"],
+        )
+        return [*carry, *rows], state
+
+    def loop(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
+        test, body = node.bodies
+
+        # The test runs inside the step, because it may change the state too.
+        def tested(carry: list, state: Any) -> tuple:
+            (go,), state = self.run(test, scope, carry, state)
+            return jnp.logical_and(go, self.may_continue(state)), carry, state
+
+        _, carry, state = lax.while_loop(
+            lambda now: now[0],
+            lambda now: tested(*self.run(body, scope, now[1], now[2])),
+            tested(operands, state),
+        )
+        return carry, state
+
+    def branch(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
+        branches = [partial(self.run, body, scope, ()) for body in node.bodies]
+        return lax.switch(operands[0], branches, state)

@@ -1,0 +1,201 @@
+"""A traced function in a form that is easy to analyse and to rewrite.
+
+It is a jaxpr with three differences: calls are inlined, so that a node is one place in the
+computation; bodies refer to outer variables directly, as closures do; and nothing depends on
+the version of JAX.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+CONTROL = ("scan", "while", "cond")
+CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+
+
+@dataclass(frozen=True, eq=False)
+class Var:
+    shape: tuple[int, ...]
+    dtype: Any
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Const(Var):
+    value: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """One operation.
+
+    | name | inputs | bodies |
+    |---|---|---|
+    | scan | carry, then sequences | (carry, rows) -> (carry, rows) |
+    | while | carry | carry -> go on?; carry -> carry |
+    | cond | the branch's number | one per branch, with no inputs |
+    | custom_jvp_call, custom_vjp_call | operands | the function, for analysis only |
+
+    `origin` holds the jaxpr equations that enclose the operation, itself last.
+    """
+
+    primitive: core.Primitive
+    params: dict[str, Any]
+    inputs: tuple[Var, ...]
+    outputs: tuple[Var, ...]
+    bodies: tuple["Program", ...] = ()
+    origin: tuple[core.JaxprEqn, ...] = field(default=(), repr=False)
+
+    @property
+    def name(self) -> str:
+        return self.primitive.name
+
+    @cached_property
+    def reads(self) -> tuple[Var, ...]:
+        """The inputs, and the outer variables that the bodies use."""
+        return (*self.inputs, *(var for body in self.bodies for var in body.free))
+
+    def bind(self, *operands: Any, **changed: Any) -> list[Any]:
+        params = self.primitive.get_bind_params(self.params | changed)
+        result = self.primitive.bind(*operands, **params)
+        return list(result) if self.primitive.multiple_results else [result]
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    inputs: tuple[Var, ...]
+    nodes: tuple[Node, ...]
+    outputs: tuple[Var, ...]
+
+    @cached_property
+    def free(self) -> tuple[Var, ...]:
+        """The variables that come from enclosing programs."""
+        own = {*self.inputs, *(var for node in self.nodes for var in node.outputs)}
+        used = (*(var for node in self.nodes for var in node.reads), *self.outputs)
+        return tuple(dict.fromkeys(v for v in used if v not in own and not isinstance(v, Const)))
+
+    def walk(self, around: tuple[Node, ...] = ()) -> Iterator[tuple[Node, tuple[Node, ...]]]:
+        """Every node at every depth, with the nodes that enclose it."""
+        for node in self.nodes:
+            yield node, around
+            for body in node.bodies:
+                yield from body.walk((*around, node))
+
+
+class Traced(NamedTuple):
+    """A program, the shapes of its result, and the outer tracers that are its first inputs."""
+
+    program: Program
+    result: Any
+    captured: list[Any]
+
+
+def trace(function: Callable[..., Any], *inputs: Any) -> Traced:
+    """The program of `function` on the leaves of `inputs`."""
+    closed, result = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    captured = [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
+    standins = {id(value): Var(value.shape, value.dtype) for value in captured}
+    consts = [standins.get(id(value), value) for value in closed.consts]
+    operands = _fresh(closed.jaxpr.invars)
+    nodes: list[Node] = []
+    outputs = _inline(closed, operands, (), nodes, consts)
+    return Traced(Program((*standins.values(), *operands), tuple(nodes), outputs), result, captured)
+
+
+def emit(function: Callable[..., Any], operands: Sequence[Var], nodes: list[Node]) -> tuple:
+    """Append to `nodes` the work of `function` on `operands`, and return its results."""
+    shapes = (jax.ShapeDtypeStruct(var.shape, var.dtype) for var in operands)
+    return _inline(jax.make_jaxpr(function)(*shapes), operands, (), nodes)
+
+
+def _fresh(atoms: Sequence[Any]) -> tuple[Var, ...]:
+    return tuple(Var(atom.aval.shape, atom.aval.dtype) for atom in atoms)
+
+
+def _convert(jaxpr: Any, outer: Sequence[Var], inputs: tuple[Var, ...], origin: tuple) -> Program:
+    nodes: list[Node] = []
+    outputs = _inline(jaxpr, (*outer, *inputs), origin, nodes)
+    return Program(inputs, tuple(nodes), outputs)
+
+
+def _inline(
+    closed: Any, operands: Sequence[Var], origin: tuple, nodes: list[Node], consts: Sequence = ()
+) -> tuple[Var, ...]:
+    """Append the nodes of a jaxpr, and return its outputs."""
+    jaxpr, consts = getattr(closed, "jaxpr", closed), consts or getattr(closed, "consts", ())
+    known: dict[Any, Var] = dict(zip(jaxpr.invars, operands, strict=True))
+    for atom, value in zip(jaxpr.constvars, consts, strict=True):
+        known[atom] = value if isinstance(value, Var) else _constant(atom, value)
+
+    def read(atom: Any) -> Var:
+        return _constant(atom, atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        inputs = tuple(map(read, eqn.invars))
+        if (callee := _callee(eqn)) is not None:
+            outputs = _inline(callee, inputs, (*origin, eqn), nodes)
+        elif eqn.primitive.name == "convert_element_type" and (
+            inputs[0].dtype == eqn.params["new_dtype"]
+        ):
+            outputs = inputs
+        else:
+            nodes.append(_node(eqn, inputs, (*origin, eqn)))
+            outputs = nodes[-1].outputs
+        known.update(zip(eqn.outvars, outputs, strict=True))
+    return tuple(map(read, jaxpr.outvars))
+
+
+def _constant(atom: Any, value: Any) -> Const:
+    if not isinstance(value, jax.Array):
+        value = np.asarray(value, atom.aval.dtype)
+    return Const(atom.aval.shape, atom.aval.dtype, value)
+
+
+def _callee(eqn: core.JaxprEqn) -> Any:
+    """The jaxpr to inline in place of `eqn`, if it is a call."""
+    name = eqn.primitive.name
+    if name in ("jit", "remat2", "closed_call", "eval_jaxpr"):
+        return next(iter(eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params))
+    # A custom derivative rule would hide the draws from the estimators.
+    return eqn.params["call_jaxpr"] if name in CUSTOM and _has_draws(eqn) else None
+
+
+def _has_draws(eqn: core.JaxprEqn) -> bool:
+    inner = (e for jaxpr in core.jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
+    return eqn.primitive.name == "draw" or any(map(_has_draws, inner))
+
+
+def _node(eqn: core.JaxprEqn, inputs: tuple[Var, ...], origin: tuple) -> Node:
+    name, params, outputs = eqn.primitive.name, eqn.params, _fresh(eqn.outvars)
+    bodies: tuple[Program, ...] = ()
+    if name == "scan":
+        if "ft_in" in params:
+            consts, carries, _ = map(len, params["ft_in"].unpack())
+        else:
+            consts, carries = params["num_consts"], params["num_carry"]
+        body = params["jaxpr"]
+        bodies = (_convert(body, inputs[:consts], _fresh(body.jaxpr.invars[consts:]), origin),)
+        params = {key: params[key] for key in ("length", "reverse", "unroll")}
+        params, inputs = params | {"carries": carries}, inputs[consts:]
+    elif name == "while":
+        tests, consts = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        bodies = (
+            _convert(params["cond_jaxpr"], inputs[:tests], _fresh(eqn.outvars), origin),
+            _convert(params["body_jaxpr"], inputs[tests:consts], _fresh(eqn.outvars), origin),
+        )
+        params, inputs = {}, inputs[consts:]
+    elif name == "cond":
+        bodies = tuple(_convert(branch, inputs[1:], (), origin) for branch in params["branches"])
+        params, inputs = {}, inputs[:1]
+    elif name in CUSTOM:
+        bodies = (_convert(params["call_jaxpr"], (), _fresh(eqn.invars), origin),)
+    return Node(eqn.primitive, params, inputs, outputs, bodies, origin)

@@ -1,0 +1,178 @@
+"""What every estimator returns: a replication whose ordinary derivative is the estimate.
+
+With `value` and `log_weight` from `Rule.replicate`, w = exp(log_weight) and any constant b,
+
+    derivative = w (d value + (value - b) d log_weight).
+
+So the engine can differentiate forwards or backwards, and a user's own `jax.grad` can too.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .errors import NotApplicableError
+from .program import Node, Var
+from .simulation import Divisor, Notes, Run, Simulation
+from .source import location
+
+Mode = Literal["forward", "reverse"]
+Inputs = Sequence[Array]
+
+# Going backwards through a loop stores every step, which costs about this many tangents.
+_LOOP_PENALTY = 6
+
+
+@jax.custom_jvp
+def tangent_only(x: Array) -> Array:
+    """Zero, with the derivative of `x`."""
+    return jnp.zeros_like(x)
+
+
+tangent_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+
+
+def substitute(inputs: Inputs, wrt: Sequence[int], theta: Inputs) -> list[Array]:
+    """The inputs, with `theta` at the places `wrt`."""
+    given = dict(zip(wrt, theta, strict=True))
+    return [given.get(i, x) for i, x in enumerate(inputs)]
+
+
+class Sample(NamedTuple):
+    """One replication, for m outputs and p parameters."""
+
+    value: Array  # (m,)
+    derivative: Array  # (m, p)
+    controls: Array  # known to have mean zero: p scores, then w - 1; or none
+    signs: Array  # (divisors, 2)
+    edges: Array  # one for each of EDGE_GAPS, or none
+    fault: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """An estimator applied to a model.
+
+    Attributes:
+        wrt: The places, among the inputs, of the parameters to differentiate.
+        replicate: (inputs, u, spare uniforms) -> (value, notes).
+        smooth: The model's variables that are differentiated along the path.
+        pathwise: Whether `value` has a derivative.
+        scored: Whether `log_weight` has one.
+        baseline: Whether b should be fitted.
+        held: The draws whose laws are differentiated, each with the parameters that move.
+        bias: Why the estimate may be biased, if it may and the user should be warned.
+        caveat: A flaw that the user accepts by choosing the method.
+        reruns: Where else than on its own path the rule runs the model, for error messages.
+    """
+
+    simulation: Simulation
+    wrt: tuple[int, ...]
+    method: str
+    reason: str
+    replicate: Callable[[Inputs, Array, Array], tuple[Array, Notes]]
+    spare: int = 0
+    smooth: set[Var] = field(default_factory=set)
+    divisors: Sequence[Divisor] = ()
+    pathwise: bool = True
+    scored: bool = False
+    baseline: bool = False
+    held: frozenset[tuple[Node, tuple[str, ...]]] = frozenset()
+    bias: str = ""
+    caveat: str = ""
+    reruns: str = ""
+    mode: Mode | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of outputs and of parameters."""
+        sizes = (var.size for var in self.simulation.variables(self.wrt))
+        return self.simulation.output.size, sum(sizes)
+
+    def sample(self, inputs: Inputs, u: Array, spare: Array, baseline: Array) -> Sample:
+        def differentiable(theta: Inputs) -> tuple:
+            value, notes = self.replicate(substitute(inputs, self.wrt, theta), u, spare)
+            parts = (value if self.pathwise else None, notes.log_weight if self.scored else None)
+            return parts, (value, notes)
+
+        theta = [inputs[i] for i in self.wrt]
+        if self.shape[1] and (self.pathwise or self.scored):
+            jacobian = jax.jacfwd if self.cheaper_mode() == "forward" else jax.jacrev
+            (paths, scores), (value, notes) = jacobian(differentiable, has_aux=True)(theta)
+        else:
+            (paths, scores), (value, notes) = (None, None), differentiable(theta)[1]
+
+        derivative, controls = jnp.zeros(self.shape), jnp.zeros(0)
+        if paths is not None:
+            derivative = jnp.concatenate([x.reshape(value.size, -1) for x in paths], axis=1)
+        if scores is not None:
+            score, weight = jnp.concatenate([x.ravel() for x in scores]), jnp.exp(notes.log_weight)
+            derivative = weighted(weight, derivative + (value[:, None] - baseline) * score)
+            value, controls = weighted(weight, value), jnp.append(weighted(weight, score), weight - 1)
+        signs, edges = jnp.array(notes.signs, float).reshape(-1, 2), jnp.array(notes.edges, float)
+        return Sample(value, derivative, controls, signs, edges, notes.fault)
+
+    def possible_modes(self) -> list[Mode]:
+        """JAX cannot go backwards through a `while` loop, or forwards through a `custom_vjp`."""
+        crossed = {n.name: n for n in self.simulation.around if self.smooth.intersection(n.reads)}
+        barriers: dict[Mode, str] = {"forward": "custom_vjp_call", "reverse": "while"}
+        modes = [m for m in barriers if barriers[m] not in crossed and self.mode in (None, m)]
+        if not modes:
+            found = (
+                f"no {mode} derivative of the `{name.removesuffix('_call')}` at "
+                + location(crossed[name])
+                for mode, name in barriers.items()
+                if name in crossed
+            )
+            raise NotApplicableError(
+                f"JAX has {', and '.join(found)}. Leave `mode` unset, and write the loop as a "
+                '`scan` or the rule as a `custom_jvp`; or use method="fd".'
+            )
+        return modes
+
+    def cheaper_mode(self) -> Mode:
+        outputs, parameters = self.shape
+        loops = any(n.name == "scan" and self.smooth.intersection(n.reads) for n in self.simulation.around)
+        backwards = (outputs * self.pathwise + self.scored) * (_LOOP_PENALTY if loops else 1)
+        cheaper: Mode = "forward" if parameters <= backwards else "reverse"
+        modes = self.possible_modes()
+        return cheaper if cheaper in modes else modes[0]
+
+
+def weighted(weight: Array, x: Array) -> Array:
+    """A proposal may draw where the model's law, and so the model, is not defined."""
+    return jnp.where(weight == 0, 0.0, weight * x)
+
+
+class Estimator(ABC):
+    """A way to differentiate the mean of any model. Instances hold options only."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def rule(self, simulation: Simulation, wrt: tuple[int, ...]) -> Rule:
+        """Apply the method, or raise `NotApplicableError`."""
+
+    @abstractmethod
+    def obstacle(self, simulation: Simulation, leaf: int) -> str | None:
+        """Why the method is not known to be unbiased in this parameter, or `None` if it is."""
+
+    def first_obstacle(self, simulation: Simulation, wrt: Sequence[int]) -> str | None:
+        return next(filter(None, (self.obstacle(simulation, leaf) for leaf in wrt)), None)
+
+
+def plain_run(
+    simulation: Simulation, divisors: Sequence[Divisor] = ()
+) -> Callable[[Inputs, Array, Array], tuple[Array, Notes]]:
+    """The model itself, as a rule's `replicate`."""
+
+    def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
+        (value,), notes = Run(simulation, divisors).start(inputs, u)
+        return value, notes
+
+    return replicate

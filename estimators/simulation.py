@@ -1,0 +1,172 @@
+"""A traced model, and one checked run of it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..samplers import Distribution
+from .flow import Edge, Flow
+from .freshness import fresh_draws, views
+from .fusion import fuse
+from .indexing import handles_overrun, in_range
+from .interpreter import Interpreter, Scope
+from .jumps import Jumps
+from .primitives import ELEMENTWISE, INDEXING, REARRANGING
+from .program import Const, Node, Program, Var
+from .source import location
+
+# A score is blind to outcomes that are never seen, so draws this near an edge are counted.
+EDGE_GAPS = (1e-3, 1e-5, 1e-7)
+
+
+class Fault(NamedTuple):
+    """Something that can go wrong in a run. `text` has a gap for the node's source line."""
+
+    text: str
+    node: Node
+    refusal: bool = False  # the model is sound, but the estimator does not apply
+
+    def __str__(self) -> str:
+        return self.text.replace("{}", location(self.node))
+
+
+class Simulation:
+    """A model as a program from its inputs and a flat `u` to a flat output.
+
+    The inputs are the leaves of theta and of the data; `names` has a name for each.
+    """
+
+    def __init__(self, program: Program, names: Sequence[str]) -> None:
+        self.program, self.names = fuse(program), names
+        *self.inputs, self.u = self.program.inputs
+        (self.output,) = self.program.outputs
+        self.flow = Flow(self.program)
+        self.jumps = Jumps(self.program, self.flow)
+        self.around = dict(self.program.walk())
+        self.draws = [node for node in self.around if node.name == "draw"]
+        self.random = self.flow.downstream([self.u])
+        self.views = views(self.program, self.flow)
+        self.sampled = self.flow.downstream([self.u], _keeps_places)
+        self.faults: list[Fault] = []
+
+    @cached_property
+    def fresh(self) -> set[Node]:
+        return fresh_draws(self.program, self.flow)
+
+    def variables(self, wrt: Sequence[int]) -> list[Var]:
+        return [self.inputs[i] for i in wrt]
+
+    def code(self, fault: Fault) -> int:
+        """A positive number by which compiled code can report `fault`."""
+        if fault not in self.faults:
+            self.faults.append(fault)
+        return self.faults.index(fault) + 1
+
+
+def _keeps_places(edge: Edge) -> bool:
+    """Whether each element of the target still stands for one of the source."""
+    name = edge.node.name
+    if name in INDEXING:
+        return edge.position == 0
+    if name in ("scan", "while"):  # a sequence, or a carry that only passes through
+        return edge.position is None and edge.source not in edge.node.bodies[-1].outputs
+    return name != "select_n" and name in ELEMENTWISE | REARRANGING | {"draw", "cumsum"}
+
+
+class Notes(NamedTuple):
+    """What a run reports beside its output."""
+
+    fault: Array  # the code of the first fault, or 0
+    signs: tuple[Array, ...]  # for each divisor: how many roots were negative, how many positive
+    log_weight: Array
+    edges: tuple[Array, ...] = ()  # for each of EDGE_GAPS: how many scored draws were that near
+
+    def with_reruns(self, faults: Array) -> "Notes":
+        """Adds the faults of further runs. They get a minus sign, to tell them apart."""
+        return self._replace(fault=jnp.where(self.fault > 0, self.fault, -faults.max()))
+
+
+class Divisor(NamedTuple):
+    """The divisions on one source line, each with the variables at whose zeros it blows up."""
+
+    line: str
+    roots: dict[Node, list[Var]]
+
+
+class Run(Interpreter):
+    """One replication, with its checks. Estimators override `draw`."""
+
+    counts_edges = False
+
+    def __init__(self, simulation: Simulation, divisors: Sequence[Divisor] = ()) -> None:
+        self.simulation, self.divisors = simulation, divisors
+        self.watched = {node: i for i, divisor in enumerate(divisors) for node in divisor.roots}
+
+    def start(
+        self, inputs: Sequence[Array], u: Array, program: Program | None = None
+    ) -> tuple[list[Array], Notes]:
+        zero = jnp.zeros((), int)
+        signs, edges = (zero,) * (2 * len(self.divisors)), (zero,) * (len(EDGE_GAPS) * self.counts_edges)
+        notes = Notes(zero, signs, jnp.zeros((), float), edges)
+        outputs, notes = self(program or self.simulation.program, [*inputs, u], notes)
+        return [jnp.asarray(x) for x in outputs], notes
+
+    def draw(
+        self, node: Node, law: Distribution, u: Array, scope: Scope, notes: Notes
+    ) -> tuple[Array, Notes]:
+        return law.inverse_cdf(u), notes
+
+    def apply(self, node: Node, scope: Scope, operands: list, state: Notes) -> tuple[list, Notes]:
+        if node in self.watched:
+            state = self._count_signs(node, scope, state)
+        if node.name == "draw":
+            u, *parameters = map(jnp.asarray, operands)
+            law = node.params["form"].fill(parameters)
+            x, state = self.draw(node, law, u, scope, self._check_draw(node, law, u, state))
+            return [jnp.broadcast_to(jnp.asarray(x, u.dtype), u.shape)], state
+        if node.name in INDEXING and self._reads_draws(node):
+            text = (
+                f"An index is past the end of an array of uniforms or draws, of shape "
+                f"{node.inputs[0].shape}, at {{}}. JAX would silently reuse the last one. Declare "
+                "more `uniforms`, or clip the index if that is what you mean."
+            )
+            state = self.require(in_range(node, operands[1:]), Fault(text, node), state)
+        return node.bind(*operands), state
+
+    def may_continue(self, state: Notes) -> Array:
+        return state.fault == 0
+
+    def require(self, holds: Any, fault: Fault, notes: Notes) -> Notes:
+        passes = jnp.all(holds) | (notes.fault > 0)
+        return notes._replace(fault=jnp.where(passes, notes.fault, self.simulation.code(fault)))
+
+    def check_law(self, node: Node, law: Distribution, notes: Notes) -> Notes:
+        for condition, holds in law.requirements().items():
+            text = (
+                f"{type(law).__name__} needs {condition}, which fails at {{}}. Pass a theta in "
+                "range, or map what the model computes into range (with `jnp.exp`, "
+                "`jax.nn.sigmoid` or `jnp.clip`)."
+            )
+            notes = self.require(holds, Fault(text, node), notes)
+        return notes
+
+    def _check_draw(self, node: Node, law: Distribution, u: Array, notes: Notes) -> Notes:
+        if not all(isinstance(var, Const) for var in node.inputs[1:]):
+            notes = self.check_law(node, law, notes)
+        if node.inputs[0] not in self.simulation.views:
+            text = "`sample` got a number outside [0, 1] at {}. Give it uniforms from `u`."
+            notes = self.require((u >= 0) & (u <= 1), Fault(text, node), notes)
+        return notes
+
+    def _reads_draws(self, node: Node) -> bool:
+        return node.inputs[0] in self.simulation.sampled and not handles_overrun(node)
+
+    def _count_signs(self, node: Node, scope: Scope, notes: Notes) -> Notes:
+        group, signs = self.watched[node], list(notes.signs)
+        for x in map(scope.read, self.divisors[group].roots[node]):
+            signs[2 * group] += jnp.sum(x < 0)
+            signs[2 * group + 1] += jnp.sum(x > 0)
+        return notes._replace(signs=tuple(signs))

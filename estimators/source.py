@@ -1,0 +1,68 @@
+"""Where in the user's code, or in which library function, a node was written."""
+
+import linecache
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from .. import samplers
+from .primitives import CONTINUOUS_FUNCTIONS
+from .program import Node
+
+
+def _folder(path: str | None) -> str:
+    return os.path.dirname(path or "") + os.sep
+
+
+_JAX, _SAMPLERS = _folder(jax.__file__), _folder(samplers.__file__)
+_PACKAGE = _folder(os.path.dirname(__file__))
+_MODELS = _PACKAGE + "models" + os.sep
+
+
+def is_library(file: str) -> bool:
+    """Whether a file belongs to JAX or dsim. The built-in models count as a user's."""
+    return file.startswith((_JAX, _PACKAGE)) and not file.startswith(_MODELS)
+
+
+def _frames(eqn: Any) -> Iterator[Any]:
+    """The calls that led to an equation, innermost first, as far out as the tracer."""
+    for frame in getattr(eqn.source_info.traceback, "frames", ()):
+        if frame.file_name.startswith(_JAX) and frame.function_name.startswith("trace_to_jaxpr"):
+            return
+        yield frame
+
+
+def location(node: Node) -> str:
+    """The user's line that made `node`, as `file:line (code)`."""
+    for eqn in reversed(node.origin):
+        for frame in _frames(eqn):
+            if not is_library(frame.file_name):
+                code = linecache.getline(frame.file_name, frame.line_num).strip()
+                return f"{frame.file_name}:{frame.line_num}" + (f" (`{code}`)" if code else "")
+    return "an unknown line"
+
+
+def inside_continuous_function(node: Node) -> bool:
+    """Whether `node` is a detail of a library function that is known to be continuous."""
+    return any(_continuous(*function) for eqn in node.origin for function in _functions(eqn))
+
+
+def _functions(eqn: Any) -> Iterator[tuple[str, str]]:
+    """The name and file of the library functions that `eqn` calls, or is a part of."""
+    if (callee := eqn.params.get("call_jaxpr", eqn.params.get("jaxpr"))) is not None:
+        name, _, file = getattr(callee, "jaxpr", callee).debug_info.func_src_info.partition(" at ")
+        yield name, file
+    for frame in _frames(eqn):
+        if not is_library(frame.file_name):
+            return
+        yield frame.function_name, frame.file_name
+
+
+def _continuous(name: str, file: str) -> bool:
+    if file.startswith(_SAMPLERS):
+        law, _, method = name.partition(".")
+        discrete = getattr(getattr(samplers, law, None), "discrete", None)
+        return discrete is False and method in ("cdf", "inverse_cdf")
+    return file.startswith(_JAX) and name.lstrip("_") in CONTINUOUS_FUNCTIONS

@@ -1,0 +1,52 @@
+"""Brings values out of a program's scans and branches."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .program import Const, Node, Program, Var, emit
+
+
+def tap(program: Program, taps: Mapping[Node, Callable[..., Any]]) -> tuple[Program, list[Node]]:
+    """A program that also returns `taps[node](*inputs, *outputs)` for the given nodes.
+
+    Each enclosing scan adds a leading axis to these values, and a branch not taken gives zeros.
+    The list names the node of each new output. No node may be inside a `while` loop.
+    """
+    nodes: list[Node] = []
+    extra: list[Var] = []
+    owners: list[Node] = []
+    for node in program.nodes:
+        if node in taps:
+            nodes.append(node)
+            values = emit(taps[node], (*node.inputs, *node.outputs), nodes)
+            extra += values
+            owners += [node] * len(values)
+        elif node.name in ("scan", "cond"):
+            wider, inner = _through(node, taps)
+            nodes.append(wider)
+            extra += wider.outputs[len(node.outputs) :]
+            owners += inner
+        else:
+            nodes.append(node)
+    return Program(program.inputs, tuple(nodes), (*program.outputs, *extra)), owners
+
+
+def _through(node: Node, taps: Mapping[Node, Callable[..., Any]]) -> tuple[Node, list[Node]]:
+    tapped = [tap(body, taps) for body in node.bodies]
+    own = len(node.outputs)
+    added = [(body, var) for body, _ in tapped for var in body.outputs[own:]]
+    leading = (node.params["length"],) if node.name == "scan" else ()
+
+    def padded(body: Program) -> Program:
+        extra = (
+            var if owner is body else Const(var.shape, var.dtype, np.zeros(var.shape, var.dtype))
+            for owner, var in added
+        )
+        return replace(body, outputs=(*body.outputs[:own], *extra))
+
+    outputs = (*node.outputs, *(Var((*leading, *var.shape), var.dtype) for _, var in added))
+    wider = replace(node, outputs=outputs, bodies=tuple(padded(body) for body, _ in tapped))
+    return wider, [owner for _, owners in tapped for owner in owners]

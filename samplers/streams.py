@@ -1,0 +1,108 @@
+"""Uniforms as pure functions of (key, replication, index), never 0 or 1.
+
+Results therefore do not depend on how replications are grouped. All of this needs 64-bit types.
+"""
+
+import functools
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+SOBOL_DIMENSIONS = 21201
+SOBOL_BITS = 30
+
+
+def splitmix64(seed: Array, index: Array) -> Array:
+    """Output number `index`, from 0, of SplitMix64 (Steele, Lea and Flood, 2014).
+
+    It takes NumPy arrays too.
+    """
+    z = seed + (index.astype(np.uint64) + np.uint64(1)) * _GAMMA
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def subkey(key: int, index: int) -> int:
+    """The key of an independent stream."""
+    return int(splitmix64(np.array([key], np.uint64), np.array([index]))[0])  # type: ignore[arg-type]
+
+
+def to_uniform(bits: Array) -> Array:
+    """The middle of the cell that the top bits select, of 2^52 cells (2^23 for 32 bits)."""
+    info = np.finfo(np.float64 if bits.dtype.itemsize == 8 else np.float32)
+    one = info.dtype.type(1)
+    in_one_to_two = bits >> (info.bits - info.nmant) | one.view(bits.dtype)
+    return lax.bitcast_convert_type(in_one_to_two, info.dtype) - (one - info.epsneg)
+
+
+@functools.lru_cache(maxsize=8)
+def sobol_directions(dimensions: int, bits: int) -> NDArray[np.uint32]:
+    """The direction numbers for 2^bits points, with their binary digits in reverse order.
+
+    SciPy holds the table of Joe and Kuo (2008). Number k is its point 2^(k+1) - 1.
+    """
+    from scipy.stats import qmc  # slow to import
+
+    table = np.zeros((SOBOL_BITS, dimensions), np.uint32)
+    engine = qmc.Sobol(dimensions, scramble=False, bits=32)
+    with warnings.catch_warnings(action="ignore"):
+        for k in range(bits):
+            if skipped := 2 ** (k + 1) - 1 - engine.num_generated:
+                engine.fast_forward(skipped)
+            table[k] = engine.random(1)[0] * 2.0**32
+    return _reverse_digits(table)  # type: ignore[arg-type, return-value]
+
+
+def _reverse_digits(x: Array) -> Array:
+    for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        x = (x >> width) & np.uint32(mask) | (x & np.uint32(mask)) << width
+    return x >> 16 | x << 16
+
+
+def sobol_digits(directions: Array, point: Array, dimension: Array) -> Array:
+    """Unscrambled coordinates, digits reversed. `point` and `dimension` broadcast."""
+    digits = jnp.zeros((), jnp.uint32)
+    columns = jnp.take(directions, dimension, axis=1, mode="clip")
+    for k in range(SOBOL_BITS):
+        digits ^= columns[k] & -(point.astype(jnp.uint32) >> k & 1)
+    return digits
+
+
+def scramble(digits: Array, key: Array) -> Array:
+    """Nested scrambling by a hash (Laine and Karras, 2011; constants of Vegdahl, 2021).
+
+    Sums and products carry from low bits to high ones, so on reversed digits they flip each digit
+    as a function of the earlier ones. The random sum makes the result exactly uniform.
+    """
+    digits ^= digits * np.uint32(0x3D20ADEA)
+    digits += key.astype(jnp.uint32)
+    digits *= (key >> 32).astype(jnp.uint32) | 1
+    digits ^= digits * np.uint32(0x05526C56)
+    digits ^= digits * np.uint32(0x53A22864)
+    return _reverse_digits(digits)
+
+
+class Stream:
+    """The uniforms of some replications, which lie along the last axis."""
+
+    def __init__(self, sampling: str, key: Array, replications: Array, directions: Array) -> None:
+        self.sampling, self.key, self.directions = sampling, key, directions
+        self.replications = replications
+        own = replications >> 1 if sampling == "antithetic" else replications
+        self.seeds = lax.optimization_barrier(splitmix64(key, own))
+
+    def __call__(self, index: Array) -> Array:
+        """Uniform number `index` of each replication."""
+        bits = splitmix64(self.seeds, index)
+        if self.sampling == "antithetic":
+            bits ^= -(self.replications.astype(jnp.uint64) & 1)
+        elif self.sampling == "sobol":
+            digits = sobol_digits(self.directions, self.replications, index)
+            leading = scramble(digits, splitmix64(~self.key, index)).astype(jnp.uint64)
+            bits = jnp.where(index < self.directions.shape[1], leading << 32 | bits >> 32, bits)
+        return to_uniform(bits)
