@@ -1,9 +1,12 @@
-"""What the built-in laws have in common: how they take their parameters."""
+"""What the built-in laws have in common: how they take and check their parameters."""
 
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from .distribution import Distribution
 
@@ -41,3 +44,13 @@ def exactly_one(law: str, **options: Any) -> dict[str, Any]:
     if len(given) != 1:
         raise TypeError(f"{law} takes exactly one of `{'` and `'.join(options)}`, by keyword.")
     return given
+
+
+def positive(**parameters: Any) -> dict[str, ArrayLike]:
+    """The requirements that these parameters be positive."""
+    return {f"{name} > 0": value > 0 for name, value in parameters.items()}
+
+
+def log_power_at_zero(exponent: Array) -> Array:
+    """log x^exponent at x = 0, the end of a support."""
+    return jnp.where(exponent == 0, 0, jnp.where(exponent > 0, -jnp.inf, jnp.inf))

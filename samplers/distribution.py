@@ -1,6 +1,7 @@
 """The base class of all distributions."""
 
 from collections.abc import Callable
+from enum import Enum
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,7 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .marker import Form, draw_p
+from .autodiff import derivative
+from .inversion import cdf_of_quantile, continuous_quantile, integer_quantile
+from .marker import Form, draw_p, invert
 
 
 class WeakDerivative(NamedTuple):
@@ -65,33 +68,37 @@ class Distribution:
 
     def sample(self, u: ArrayLike) -> Array:
         """One draw for each uniform in `u`, broadcast against the parameters."""
-        values, form = take_apart(self)
-        u, *parameters = as_floats(u, *values)
-        shapes = [
-            x.shape[:-1] if name in self.vector_parameters else x.shape
-            for name, x in zip(form.names, parameters, strict=True)
-        ]
-        try:
-            u = jnp.broadcast_to(u, jnp.broadcast_shapes(u.shape, *shapes))
-        except ValueError:
-            raise ValueError(
-                f"{form} has parameters of shapes {dict(zip(form.names, shapes, strict=True))}, "
-                f"which do not broadcast with uniforms of shape {u.shape}. Give each draw one "
-                "uniform."
-            ) from None
-        return draw_p.bind(u, *parameters, form=form)
+        _, form = take_apart(self)
+        return draw_p.bind(*self._operands(u), form=form)
 
     def inverse_cdf(self, u: ArrayLike) -> Array:
         """The least x with cdf(x) >= u. Models call `sample`, which estimators can see."""
-        raise NotImplementedError
+        self._needs("cdf", to_get="inverse_cdf")
+        quantile = integer_quantile if self.discrete else continuous_quantile
+        _, form = take_apart(self)
+        return quantile(
+            lambda x, *theta: form.fill(theta).cdf(x),
+            lambda *theta: as_floats(*form.fill(theta).support()),
+            *self._operands(u),
+        )
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x)."""
-        raise NotImplementedError
+        self._needs("inverse_cdf", to_get="cdf")
+        _, form = take_apart(self)
+        return cdf_of_quantile(lambda u, *theta: invert(u, *theta, form=form), *self._operands(x))
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The logarithm of the density, or of the probability if the law is discrete."""
-        raise NotImplementedError
+        self._needs("cdf", to_get="log_prob")
+        x, low, high = as_floats(x, *self.support())
+        outside = (x < low) | (x > high)
+        if self.discrete:
+            outside |= x != jnp.floor(x)
+            mass = self.cdf(x) - jnp.where(x > low, self.cdf(jnp.maximum(x - 1, low)), 0)
+        else:
+            mass = derivative(self.cdf)(x)
+        return jnp.where(outside, -jnp.inf, jnp.log(jnp.where(outside, 1, mass)))
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         """The least and the greatest value that a draw can take."""
@@ -117,6 +124,37 @@ class Distribution:
             "`weak_derivative`, or use the score function."
         )
 
+    def _needs(self, method: str, to_get: str) -> None:
+        if getattr(type(self), method) is getattr(Distribution, method):
+            raise TypeError(
+                f"{type(self).__name__} defines neither `{to_get}` nor `{method}`. Define "
+                "`inverse_cdf` and `log_prob`, or define `cdf`."
+            )
+
+    def _operands(self, u: ArrayLike) -> list[Array]:
+        """`u`, broadcast to one entry for each draw, and then the parameters."""
+        values, form = take_apart(self)
+        for name, value in zip(form.names, values, strict=True):
+            if not isinstance(value, float | np.ndarray | np.generic | jax.Array):
+                raise TypeError(
+                    f"{form}.{name} is a {type(value).__name__}, which is neither a parameter (a "
+                    "float or an array) nor a setting (such as a string, an integer or a "
+                    "function). Store its numbers in attributes of their own."
+                )
+        u, *parameters = as_floats(u, *values)
+        shapes = [
+            x.shape[:-1] if name in self.vector_parameters else x.shape
+            for name, x in zip(form.names, parameters, strict=True)
+        ]
+        try:
+            return [jnp.broadcast_to(u, jnp.broadcast_shapes(u.shape, *shapes)), *parameters]
+        except ValueError:
+            raise ValueError(
+                f"{form} has parameters of shapes {dict(zip(form.names, shapes, strict=True))}, "
+                f"which do not broadcast with uniforms of shape {u.shape}. Give each draw one "
+                "uniform."
+            ) from None
+
     def _check(self) -> None:
         """Refuse known values at once. The engine checks traced ones in every replication."""
         if any(isinstance(value, jax.core.Tracer) for value in vars(self).values()):
@@ -138,18 +176,21 @@ def as_floats(*values: Any) -> list[Array]:
 def take_apart(law: Distribution) -> tuple[list[Any], Form]:
     """A law's parameters, and the rest of it."""
     attributes = {name: _stored(value) for name, value in vars(law).items()}
-    numbers = {
-        name: value
-        for name, value in attributes.items()
-        if isinstance(value, float | np.ndarray | np.generic | jax.Array)
-    }
+    numbers = {name: value for name, value in attributes.items() if not _is_setting(value)}
     settings = tuple(item for item in attributes.items() if item[0] not in numbers)
     return list(numbers.values()), Form(type(law), tuple(numbers), settings)
 
 
+def _is_setting(value: Any) -> bool:
+    """Anything else is a parameter, as JAX fills pytrees with placeholders of its own."""
+    if isinstance(value, tuple):
+        return any(isinstance(item, str) or callable(item) for item in value)
+    return isinstance(value, str | bytes | int | Enum | frozenset | None) or callable(value)
+
+
 def _stored(value: Any) -> Any:
     """Lists become arrays. Known numbers stay outside JAX, which might round them to float32."""
-    if not isinstance(value, list | tuple):
+    if not isinstance(value, list | tuple) or _is_setting(value):
         return value
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, float)

@@ -1,12 +1,17 @@
 """The exponential law, and the laws that are increasing functions of a unit exponential."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
-from .builtin import BuiltIn, exactly_one
+from .builtin import BuiltIn, exactly_one, log_power_at_zero, positive
 from .distribution import WeakDerivative, as_floats
 from .fastmath import log, log1p
+from .hahn_jordan import hahn_jordan, negligible
 
 
 def unit_exponential(u: ArrayLike) -> Array:
@@ -20,6 +25,26 @@ def unit_erlang(u: ArrayLike) -> Array:
     for _ in range(3):  # Newton's method, from a start that is within 6%
         y -= (y - log1p(y) - e) * (1 + y) / jnp.where(y > 0, y, 1)
     return y
+
+
+def _cdf(x: Array, least: ArrayLike, hazard: Callable[[Array], Array]) -> Array:
+    """1 - exp(-hazard(x)) above `least`. `hazard` sees no x at which its derivatives are NaN."""
+    outside = (x <= least) | (x == jnp.inf)
+    return jnp.where(outside, x > least, -jnp.expm1(-hazard(jnp.where(outside, least + 1, x))))
+
+
+@jax.jit
+def _power_derivative(u: Array) -> WeakDerivative:
+    """The weak derivative of log(E) / k at k = 1, for a unit exponential E."""
+    return hahn_jordan(
+        lambda s, k: -jnp.expm1(-jnp.exp(k * s)),
+        lambda s, k: log(k) + k * s - jnp.exp(k * s),
+        jnp.ones(()),
+        u,
+        low=negligible(),
+        turn=0.0,
+        high=log(-negligible()),
+    )
 
 
 class Exponential(BuiltIn):
@@ -38,16 +63,17 @@ class Exponential(BuiltIn):
         return self._mean * unit_exponential(u)
 
     def cdf(self, x: ArrayLike) -> Array:
-        return -jnp.expm1(-jnp.where(jnp.less(x, 0), 0, x) / self._mean)
+        return _cdf(jnp.asarray(x, float), 0.0, lambda x: x / self._mean)
 
     def log_prob(self, x: ArrayLike) -> Array:
-        return jnp.where(jnp.less(x, 0), -jnp.inf, -log(self._mean) - x / self._mean)
+        x = jnp.asarray(x, float)
+        return jnp.where(x < 0, -jnp.inf, -log(self._mean) - x / self._mean)
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, jnp.inf
 
     def requirements(self) -> dict[str, ArrayLike]:
-        return {f"{name} > 0": value > 0 for name, value in vars(self).items()}
+        return positive(**vars(self))
 
     def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
         if name not in vars(self):
@@ -72,23 +98,35 @@ class Weibull(BuiltIn):
 
     def cdf(self, x: ArrayLike) -> Array:
         x, shape, scale = as_floats(x, self.shape, self.scale)
-        e = jnp.exp(shape * log(jnp.where(x <= 0, 1, x) / scale))
-        return jnp.where(x <= 0, 0, -jnp.expm1(-e))
+        return _cdf(x, 0.0, lambda x: jnp.exp(shape * log(x / scale)))
 
     def log_prob(self, x: ArrayLike) -> Array:
         x, shape, scale = as_floats(x, self.shape, self.scale)
-        log_z = log(jnp.where(x <= 0, 1, x) / scale)
-        inside = log(shape / scale) + (shape - 1) * log_z - jnp.exp(shape * log_z)
-        return jnp.where(x <= 0, -jnp.inf, inside)
+        outside = (x <= 0) | (x == jnp.inf)
+        inside = self._log_density(log(jnp.where(outside, 1, x)))
+        at_zero = log_power_at_zero(shape - 1) - log(scale)
+        return jnp.where(outside, jnp.where(x == 0, at_zero, -jnp.inf), inside)
+
+    def held(self, u: Array) -> tuple[Array, Array]:
+        e = stop_gradient(unit_exponential(u))
+        log_x = stop_gradient(log(self.scale) + log(e) / self.shape)
+        return stop_gradient(self._from_exponential(e)), self._log_density(log_x)
+
+    def _log_density(self, log_x: Array) -> Array:
+        log_e = self.shape * (log_x - log(self.scale))
+        return log(self.shape) - log_x + log_e - jnp.exp(log_e)
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, jnp.inf
 
     def requirements(self) -> dict[str, ArrayLike]:
-        return {"shape > 0": self.shape > 0, "scale > 0": self.scale > 0}
+        return positive(shape=self.shape, scale=self.scale)
 
     def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
         shape, scale = as_floats(self.shape, self.scale)
+        if name == "shape":
+            unit = _power_derivative(jnp.asarray(u, float))
+            return unit._replace(c=unit.c / shape).map(lambda s: scale * jnp.exp(s / shape))
         if name == "scale":
             return WeakDerivative(shape / scale, self._from_exponential(unit_erlang(u)), None)
         raise self._no_such_parameter(name)
@@ -110,7 +148,7 @@ class Pareto(BuiltIn):
 
     def cdf(self, x: ArrayLike) -> Array:
         x, shape, scale = as_floats(x, self.shape, self.scale)
-        return -jnp.expm1(-shape * log(jnp.where(x < scale, 1, x / scale)))
+        return _cdf(x, scale, lambda x: shape * log(x / scale))
 
     def log_prob(self, x: ArrayLike) -> Array:
         x, shape, scale = as_floats(x, self.shape, self.scale)
@@ -121,7 +159,7 @@ class Pareto(BuiltIn):
         return self.scale, jnp.inf
 
     def requirements(self) -> dict[str, ArrayLike]:
-        return {"shape > 0": self.shape > 0, "scale > 0": self.scale > 0}
+        return positive(shape=self.shape, scale=self.scale)
 
     def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
         shape, scale = as_floats(self.shape, self.scale)
@@ -143,7 +181,7 @@ class Lomax(BuiltIn):
 
     def cdf(self, x: ArrayLike) -> Array:
         x, shape, scale = as_floats(x, self.shape, self.scale)
-        return -jnp.expm1(-shape * log1p(jnp.where(x < 0, 0, x) / scale))
+        return _cdf(x, 0.0, lambda x: shape * log1p(x / scale))
 
     def log_prob(self, x: ArrayLike) -> Array:
         x, shape, scale = as_floats(x, self.shape, self.scale)
@@ -154,7 +192,7 @@ class Lomax(BuiltIn):
         return 0.0, jnp.inf
 
     def requirements(self) -> dict[str, ArrayLike]:
-        return {"shape > 0": self.shape > 0, "scale > 0": self.scale > 0}
+        return positive(shape=self.shape, scale=self.scale)
 
     def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
         shape, scale = as_floats(self.shape, self.scale)

@@ -1,7 +1,7 @@
 """Logarithms that vectorise on a CPU, where XLA's own float64 ones call libm for each element."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,14 @@ _TWO_52_BITS = np.float64(2**52).view(np.uint64)
 _MANTISSA = np.uint64(2**52 - 1)
 
 
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, unrolled. The constant term comes first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
 def _series_log(w: Array, w_minus_one: Array) -> Array:
     """log w = k log 2 + 2 atanh(f / (2 + f)), for w = 2^k (1 + f) and 1 + f near 1."""
     bits = lax.bitcast_convert_type(w, jnp.uint64) + (_ONE_BITS - _SQRT_HALF_BITS)
@@ -23,10 +31,7 @@ def _series_log(w: Array, w_minus_one: Array) -> Array:
     f = lax.bitcast_convert_type((bits & _MANTISSA) + _SQRT_HALF_BITS, jnp.float64) - 1
     f = jnp.where(k == 0, w_minus_one, f)
     s = f / (2 + f)
-    series = jnp.zeros_like(s)
-    for j in range(9, -1, -1):
-        series = series * (s * s) + 2 / (2 * j + 1)
-    finite = k * math.log(2) + s * series
+    finite = k * math.log(2) + s * polynomial([2 / (2 * j + 1) for j in range(10)], s * s)
     return jnp.where(w > 0, jnp.where(w < jnp.inf, finite, w), jnp.where(w == 0, -jnp.inf, jnp.nan))
 
 

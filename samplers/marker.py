@@ -5,6 +5,7 @@ Its operands are the uniforms and the law's parameters. Under plain JAX it is th
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from .autodiff import sparse_jvp
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,7 @@ def invert(u: Array, *parameters: Array, form: Form) -> Array:
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, form: Form) -> tuple[Array, Array]:
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-
-    def of_moving(*values: Array) -> Array:
-        given = dict(zip(moving, values, strict=True))
-        return invert(*(given.get(i, x) for i, x in enumerate(primals)), form=form)
-
-    return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
+    return sparse_jvp(partial(invert, form=form), primals, tangents)
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any], *, form: Form) -> tuple[Array, int]:

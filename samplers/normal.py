@@ -4,16 +4,23 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
 from .builtin import BuiltIn
 from .distribution import WeakDerivative, as_floats
 from .fastmath import log, log1p
+from .gaussian import log_phi, ndtr, ndtri
 
 
-def log_phi(z: Array) -> Array:
-    return -z * z / 2 - math.log(2 * math.pi) / 2
+def _cdf(x: Array, loc: Array, scale: Array) -> Array:
+    step = (scale == 0) | jnp.isinf(x)
+    z = jnp.where(step, 0, x - loc) / jnp.where(step, 1, scale)
+    return jnp.where(step, x >= loc, ndtr(z))
+
+
+def _log_density(x: Array, loc: Array, scale: Array) -> Array:
+    point_mass = jnp.where(x == loc, jnp.inf, -jnp.inf)
+    return jnp.where(scale == 0, point_mass, log_phi((x - loc) / scale) - log(scale))
 
 
 def _shift_derivative(loc: Array, scale: Array, u: Array) -> WeakDerivative:
@@ -41,12 +48,10 @@ class Normal(BuiltIn):
         return loc + scale * ndtri(u)
 
     def cdf(self, x: ArrayLike) -> Array:
-        x, loc, scale = as_floats(x, self.loc, self.scale)
-        return ndtr((x - loc) / scale)
+        return _cdf(*as_floats(x, self.loc, self.scale))
 
     def log_prob(self, x: ArrayLike) -> Array:
-        x, loc, scale = as_floats(x, self.loc, self.scale)
-        return log_phi((x - loc) / scale) - log(scale)
+        return _log_density(*as_floats(x, self.loc, self.scale))
 
     def requirements(self) -> dict[str, ArrayLike]:
         return {"scale >= 0": self.scale >= 0}
@@ -72,12 +77,12 @@ class LogNormal(BuiltIn):
 
     def cdf(self, x: ArrayLike) -> Array:
         x, mu, sigma = as_floats(x, self.mu, self.sigma)
-        return jnp.where(x <= 0, 0, ndtr((log(jnp.where(x <= 0, 1, x)) - mu) / sigma))
+        return jnp.where(x <= 0, 0, _cdf(log(jnp.where(x <= 0, 1, x)), mu, sigma))
 
     def log_prob(self, x: ArrayLike) -> Array:
         x, mu, sigma = as_floats(x, self.mu, self.sigma)
         log_x = log(jnp.where(x <= 0, 1, x))
-        return jnp.where(x <= 0, -jnp.inf, log_phi((log_x - mu) / sigma) - log(sigma) - log_x)
+        return jnp.where(x <= 0, -jnp.inf, _log_density(log_x, mu, sigma) - log_x)
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, jnp.inf
