@@ -20,6 +20,10 @@ class BuiltIn(Distribution):
     def __init__(self, **parameters: Any) -> None:
         super().__init__(**{name: self._real(name, value) for name, value in parameters.items()})
 
+    @staticmethod
+    def _is_setting(value: Any) -> bool:
+        return False
+
     def _real(self, name: str, value: Any) -> Any:
         if isinstance(value, int | float | np.integer | np.floating):
             return float(value)

@@ -63,11 +63,12 @@ class Geometric(BuiltIn):
 
     def cdf(self, x: ArrayLike) -> Array:
         x, p = as_floats(x, self.p)
-        trials = jnp.floor(jnp.maximum(x, 0))
-        # The power has the right derivatives at p = 1; the logarithm is accurate for small p.
-        by_power = 1 - (1 - jnp.where(p < 0.5, 0.5, p)) ** trials
+        outside = (x < 1) | (x == jnp.inf)
+        trials = jnp.where(outside, 1, jnp.floor(x))
+        # A whole power has the right derivatives at p = 1; the logarithm is accurate for small p.
+        by_power = 1 - (1 - p) ** jnp.minimum(trials, 100).astype(int)
         by_logarithm = -jnp.expm1(trials * log1p(-jnp.where(p < 0.5, p, 0.5)))
-        return jnp.where(p < 0.5, by_logarithm, by_power)
+        return jnp.where(outside, x > 1, jnp.where(p < 0.5, by_logarithm, by_power))
 
     def log_prob(self, x: ArrayLike) -> Array:
         x, p = as_floats(x, self.p)

@@ -124,6 +124,13 @@ class Distribution:
             "`weak_derivative`, or use the score function."
         )
 
+    @staticmethod
+    def _is_setting(value: Any) -> bool:
+        """Anything else is a parameter, as JAX fills pytrees with placeholders of its own."""
+        if isinstance(value, tuple):
+            return any(isinstance(item, str) or callable(item) for item in value)
+        return isinstance(value, str | bytes | int | Enum | frozenset | None) or callable(value)
+
     def _needs(self, method: str, to_get: str) -> None:
         if getattr(type(self), method) is getattr(Distribution, method):
             raise TypeError(
@@ -176,21 +183,14 @@ def as_floats(*values: Any) -> list[Array]:
 def take_apart(law: Distribution) -> tuple[list[Any], Form]:
     """A law's parameters, and the rest of it."""
     attributes = {name: _stored(value) for name, value in vars(law).items()}
-    numbers = {name: value for name, value in attributes.items() if not _is_setting(value)}
+    numbers = {name: value for name, value in attributes.items() if not law._is_setting(value)}
     settings = tuple(item for item in attributes.items() if item[0] not in numbers)
     return list(numbers.values()), Form(type(law), tuple(numbers), settings)
 
 
-def _is_setting(value: Any) -> bool:
-    """Anything else is a parameter, as JAX fills pytrees with placeholders of its own."""
-    if isinstance(value, tuple):
-        return any(isinstance(item, str) or callable(item) for item in value)
-    return isinstance(value, str | bytes | int | Enum | frozenset | None) or callable(value)
-
-
 def _stored(value: Any) -> Any:
     """Lists become arrays. Known numbers stay outside JAX, which might round them to float32."""
-    if not isinstance(value, list | tuple) or _is_setting(value):
+    if not isinstance(value, list | tuple) or Distribution._is_setting(value):
         return value
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, float)

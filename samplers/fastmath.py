@@ -45,7 +45,8 @@ def _elementwise(
     batching.defvectorized(primitive)
 
     def cpu(x: Array) -> Array:
-        return on_cpu(x) if x.dtype == jnp.float64 else anywhere(x)
+        # A scalar gains nothing from the series, which takes longer to compile.
+        return on_cpu(x) if x.dtype == jnp.float64 and x.size > 1 else anywhere(x)
 
     mlir.register_lowering(primitive, mlir.lower_fun(anywhere, multiple_results=False))
     mlir.register_lowering(primitive, mlir.lower_fun(cpu, multiple_results=False), platform="cpu")

@@ -19,6 +19,7 @@ from .incomplete import (
     gamma_log_density,
     gamma_log_odds,
     gamma_quantile,
+    log_tails,
     logit,
     probability,
 )
@@ -101,7 +102,7 @@ class Beta(BuiltIn):
         u, a, b = as_floats(u, self.a, self.b)
         s, centre = beta_quantile(*stop_gradient((logit(u), a, b))), log(a / b)
         odds = s + stop_gradient(centre)
-        log_x, log_rest = jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)
+        log_x, log_rest = log_tails(odds)
         return probability(odds), beta_log_density(s - _motion(centre), a, b) - log_x - log_rest
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:

@@ -65,6 +65,13 @@ def hahn_jordan(
         gap = jnp.where(reached / level > 0, reached * jnp.log(reached / level), reached - level)
         return both(1, -1) * (reached - level), gap / rate
 
+    # Start as if the flow were a bell curve about the zero at which it has the level's sign.
+    bend = abs(derivative(score)(zeros, theta)) * jnp.exp(log_density(zeros, theta))
+    zero, height, bend = (jnp.where(level < 0, *x) for x in (zeros, (trough, crest), bend))
+    distance = jnp.sqrt(2 * abs(height) / bend * jnp.log(height / level))
+    start = zero - both(1, -1) * jnp.sign(level) * distance
+    start = jnp.where((least <= start) & (start <= most), start, (least + most) / 2)
+
     tolerance = math.sqrt(epsilon()) * c * jnp.minimum(u, 1 - u)
-    inner, outer = newton(correction, (least + most) / 2, least, most, tolerance)
+    inner, outer = newton(correction, start, least, most, tolerance)
     return WeakDerivative(c, jnp.where(sign > 0, inner, outer), jnp.where(sign > 0, outer, inner))

@@ -32,18 +32,20 @@ def probability(log_odds: Array) -> Array:
     return jnp.where(log_odds < 0, tail, 1 - tail)
 
 
-def softplus(x: Array) -> Array:
-    return jnp.where(x > 0, x, 0) + log1p(jnp.exp(jnp.where(x > 0, -x, x)))
+def log_tails(log_odds: Array) -> tuple[Array, Array]:
+    """log F and log(1 - F)."""
+    lower = log_odds < 0
+    larger = -log1p(jnp.exp(jnp.where(lower, log_odds, -log_odds)))
+    return larger + jnp.where(lower, log_odds, 0), larger - jnp.where(lower, 0, log_odds)
 
 
 @jax.jit
 def stirling_error(a: Array) -> Array:
     """log Gamma(a) - (a - 1/2) log a + a - log sqrt(2 pi)."""
     small = jnp.where(a < 10, a, 1)
-    lifted = small + 10
     rising = math.prod(small + j for j in range(10))
-    lift = (small - 0.5) * log(lifted / small) - log(rising / lifted**10) - 10
-    r = 1 / jnp.where(a < 10, lifted, a)
+    lift = (small + 9.5) * log(small + 10) - (small - 0.5) * log(small) - log(rising) - 10
+    r = 1 / jnp.where(a < 10, a + 10, a)  # where Stirling's series is exact
     return r * polynomial(_STIRLING_SERIES, r * r) + jnp.where(a < 10, lift, 0)
 
 
@@ -52,16 +54,27 @@ def gamma_log_density(s: Array, a: Array) -> Array:
     return a * (s - jnp.expm1(s)) + (log(a) / 2 - LOG_SQRT_2PI - stirling_error(a))
 
 
+def _swapped(keep: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    return jnp.where(keep, first, second), jnp.where(keep, second, first)
+
+
+def _log_near_one(change: Array, otherwise: Array) -> Array:
+    """log(1 + change), or `otherwise` where that sum would lose digits."""
+    return jnp.where(change > -0.5, log1p(jnp.where(change > -0.5, change, 0)), otherwise)
+
+
 @jax.jit
-def beta_log_ratio(s: Array, a: Array, b: Array) -> Array:
-    """log(x / E x) = -log(p + q e^-s), for p = a / (a + b) = 1 - q."""
-    p, q = a / (a + b), b / (a + b)
-    shift = jnp.where(s < -30, s, 0)  # keeps e^-s from overflowing
-    rest = jnp.where(s < -30, 0, -s)
-    change = q * jnp.expm1(rest)
-    near_one = (s >= -30) & (change > -0.5)
-    by_change = log1p(jnp.where(near_one, change, 0))
-    return shift - jnp.where(near_one, by_change, log(p * jnp.exp(shift) + q * jnp.exp(rest)))
+def _beta_point(s: Array, a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
+    """x, 1 - x, a - (a + b) x, and the log density of s less its greatest value."""
+    left = s < 0  # the right half mirrors the left, where e^s cannot overflow
+    s, (a, b) = jnp.where(left, s, -s), _swapped(left, a, b)
+    growth, change = jnp.exp(s), jnp.expm1(s)
+    total = a * growth + b
+    share = 1 / total
+    log_total = _log_near_one(a * change / (a + b), log(total / (a + b)))
+    fall = a * _log_near_one(b * change * share, s - log_total) - b * log_total
+    gap = jnp.where(left, -a, a) * (b * change * share)
+    return *_swapped(left, a * growth * share, b * share), gap, fall
 
 
 def _beta_log_peak(a: Array, b: Array) -> Array:
@@ -71,7 +84,7 @@ def _beta_log_peak(a: Array, b: Array) -> Array:
 
 def beta_log_density(s: Array, a: Array, b: Array) -> Array:
     """log(x^a (1 - x)^b / B(a, b)), the density of s."""
-    return a * beta_log_ratio(s, a, b) + b * beta_log_ratio(-s, b, a) + _beta_log_peak(a, b)
+    return _beta_point(s, a, b)[-1] + _beta_log_peak(a, b)
 
 
 def _fraction_tail(
@@ -83,7 +96,7 @@ def _fraction_tail(
     at a whole shape the fraction ends, but its derivative in the shape does not.
     """
     digits, shape = -math.log(epsilon()), lax.stop_gradient(shape)
-    depth = digits**2 / 13 / (1 + shape) + 1.05 * digits ** (2 / 3) * jnp.cbrt(shape) + 3
+    depth = digits**2 / 14 / (1 + shape) + 0.95 * digits ** (2 / 3) * jnp.cbrt(shape) + 2
     valid = (shape > 0) & (shape <= _LARGEST_SHAPE)
     depth = jnp.where(valid, jnp.ceil(depth), 0)
 
@@ -123,13 +136,9 @@ def gamma_log_odds(s: Array, a: Array) -> Array:
 def beta_log_odds(s: Array, a: Array, b: Array) -> Array:
     """By the continued fraction of DiDonato and Morris (1992), for the nearer tail."""
     log_density, smaller = beta_log_density(s, a, b), jnp.minimum(a, b)
-    left, right = beta_log_ratio(s, a, b), beta_log_ratio(-s, b, a)
-    x, y = a / (a + b) * jnp.exp(left), b / (a + b) * jnp.exp(right)
-    gap = jnp.where(s < 0, -a * jnp.expm1(left), b * jnp.expm1(right))  # a - (a + b) x
+    x, y, gap, _ = _beta_point(s, a, b)
     lower = gap > x - y
-    a, b, x, y, gap = (
-        jnp.where(lower, *pair) for pair in ((a, b), (b, a), (x, y), (y, x), (gap, -gap))
-    )
+    (a, b), (x, y), gap = _swapped(lower, a, b), _swapped(lower, x, y), jnp.where(lower, gap, -gap)
 
     def term(n: Array) -> tuple[Array, Array]:
         w = x / (a + (2 * n - 1))
@@ -143,19 +152,21 @@ def beta_log_odds(s: Array, a: Array, b: Array) -> Array:
 
 def gamma_bounds(log_odds: Array, a: Array) -> tuple[Array, Array]:
     """Bounds on the quantile, from F <= x^a / Gamma(a + 1) and from Chernoff's inequality."""
-    low = (log(a) - gamma_log_density(jnp.zeros_like(a), a) - softplus(-log_odds)) / a - 1
-    e = softplus(log_odds) / a
+    log_below, log_above = log_tails(log_odds)
+    low = (log_below + log(a) / 2 + LOG_SQRT_2PI + stirling_error(a)) / a - 1
+    e = -log_above / a
     return low, log1p(e + jnp.sqrt(2 * e))
 
 
 def beta_bounds(log_odds: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """Bounds on the quantile, from F <= (x / (1 - x))^a / (a B(a, b)) and its mirror image."""
+    log_peak = _beta_log_peak(a, b)
 
-    def low(log_odds: Array, a: Array, b: Array) -> Array:
-        scaled = log(a) - _beta_log_peak(a, b) - b * log1p(a / b) - softplus(-log_odds)
-        return scaled / a - log1p(a / b)
+    def low(log_tail: Array, a: Array, b: Array) -> Array:
+        return (log_tail + log(a) - log_peak - (a + b) * log1p(a / b)) / a
 
-    return low(log_odds, a, b), -low(-log_odds, b, a)
+    log_below, log_above = log_tails(log_odds)
+    return low(log_below, a, b), -low(log_above, b, a)
 
 
 def _cube_root_guess(log_odds: Array, a: Array, b: Array | float) -> Array:
@@ -183,7 +194,7 @@ def _quantile(log_odds: Function, log_density: Function, start: Callable) -> Fun
     """The s at which `log_odds(s, *shapes)` reaches a given level, by Halley's method."""
 
     def slope(s: Array, level: Array, *shapes: Array) -> Array:
-        return jnp.exp(log_density(s, *shapes) + softplus(level) + softplus(-level))
+        return jnp.exp(log_density(s, *shapes) - sum(log_tails(level)))
 
     def correction(level: Array, shapes: tuple[Array, ...], s: Array) -> tuple[Array, Array]:
         reached = log_odds(s, *shapes)

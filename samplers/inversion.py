@@ -4,12 +4,15 @@ Each takes that function as `f(point, *parameters)`, and points that have the re
 """
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .autodiff import Function, derivative, implicit_inverse
 from .roots import bisect, epsilon
+
+Support = Callable[..., list[Array]]
 
 
 def _cross(cdf: Function, u: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -24,7 +27,7 @@ def _cross(cdf: Function, u: Array, low: Array, high: Array) -> tuple[Array, Arr
     return bisect(reached, jnp.broadcast_to(low, u.shape), jnp.broadcast_to(high, u.shape))
 
 
-def continuous_quantile(cdf: Function, support: Function, u: Array, *parameters: Array) -> Array:
+def continuous_quantile(cdf: Function, support: Support, u: Array, *parameters: Array) -> Array:
     """NaN where the CDF jumps over u, as no derivative of such a draw would be right."""
 
     def search(u: Array, *theta: Array) -> Array:
@@ -36,7 +39,7 @@ def continuous_quantile(cdf: Function, support: Function, u: Array, *parameters:
     return inverse(u, *parameters)
 
 
-def integer_quantile(cdf: Function, support: Function, u: Array, *parameters: Array) -> Array:
+def integer_quantile(cdf: Function, support: Support, u: Array, *parameters: Array) -> Array:
     u, theta = lax.stop_gradient((u, parameters))
     k = jnp.floor(_cross(lambda x: cdf(jnp.floor(x), *theta), u, *support(*theta))[1])
     return jnp.where(jnp.isnan(cdf(k, *theta) + u), jnp.nan, jnp.where(k == 0, 0, k))

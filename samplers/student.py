@@ -16,8 +16,8 @@ from .incomplete import (
     beta_log_density,
     beta_log_odds,
     beta_quantile,
+    log_tails,
     probability,
-    softplus,
     stirling_error,
 )
 from .roots import epsilon
@@ -48,7 +48,7 @@ class StudentT(BuiltIn):
     def log_prob(self, x: ArrayLike) -> Array:
         x, df = as_floats(x, self.df)
         size = jnp.where(abs(x) > 1e9, abs(x), 1)  # keeps x^2 from overflowing
-        far = softplus(2 * log(size) - log(df))
+        far = -log_tails(2 * log(size) - log(df))[1]
         near = log1p(jnp.where(size > 1, 0, x) ** 2 / df)
         return _log_peak(df) - (df + 1) / 2 * jnp.where(size > 1, far, near)
 
@@ -56,7 +56,7 @@ class StudentT(BuiltIn):
         u, df = as_floats(u, self.df)
         s = _log_square(*stop_gradient((u, df)))
         x = jnp.where(u < 0.5, -1, 1) * jnp.exp(s / 2)
-        return x, _log_peak(df) - (df + 1) / 2 * softplus(s - log(df))
+        return x, _log_peak(df) + (df + 1) / 2 * log_tails(s - log(df))[1]
 
     def requirements(self) -> dict[str, ArrayLike]:
         return {"0 < df < inf": (self.df > 0) & (self.df < jnp.inf)}
