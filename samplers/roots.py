@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 _MOST_NEWTON_STEPS = 100
+_MOST_BISECTIONS = 600  # 512 steps out to the largest float, and 64 halvings
 
 
 def epsilon() -> float:
@@ -34,15 +35,17 @@ def bisect(reached: Callable[[Array], Array], low: Array, high: Array) -> tuple[
     def is_open(low: Array, x: Array, high: Array) -> Array:
         return (low < x) & (x < high)
 
-    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, x, high = state
-        go, above = is_open(*state), reached(x)
+    def halve(state: tuple) -> tuple:
+        count, low, x, high = state
+        go, above = is_open(low, x, high), reached(x)
         low, high = jnp.where(go & ~above, x, low), jnp.where(go & above, x, high)
-        return low, probe(low, high), high
+        return count + 1, low, probe(low, high), high
+
+    def goes_on(state: tuple) -> Array:
+        return (state[0] < _MOST_BISECTIONS) & is_open(*state[1:]).any()
 
     low, high = jnp.broadcast_arrays(low, high)
-    start = low, probe(low, high), high
-    low, _, high = lax.while_loop(lambda state: is_open(*state).any(), halve, start)
+    _, low, _, high = lax.while_loop(goes_on, halve, (0, low, probe(low, high), high))
     return low, high
 
 

@@ -89,7 +89,7 @@ class ByCdf(Distribution):
 
 
 @pytest.mark.parametrize("kind", [ByQuantile, ByCdf])
-def test_missing_methods_are_derived(kind):
+def test_missing_methods_are_derived(jit, kind):
     reference = stats.rayleigh(scale=2)
     x = reference.ppf(U)
 
@@ -97,10 +97,10 @@ def test_missing_methods_are_derived(kind):
         law = kind(scale)
         return law.sample(U), law.cdf(x), law.held(U)[1]
 
-    values, slopes = jax.jit(lambda s: (everything(s), jax.jacrev(everything)(s)))(2.0)
+    values, slopes = jit(lambda s: (everything(s), jax.jacrev(everything)(s)))(2.0)
     assert_allclose(values, [x, U, reference.logpdf(x)], rtol=1e-9)
     assert_allclose(slopes, [x / 2, -reference.pdf(x) * x / 2, x**2 / 8 - 1], rtol=1e-8)
-    second = jax.jit(jax.grad(jax.grad(lambda s: kind(s**3).sample(0.5))))(2.0)
+    second = jit(jax.grad(jax.grad(lambda s: kind(s**3).sample(0.5))))(2.0)
     assert_allclose(second, 6 * x[2])
 
 

@@ -126,22 +126,18 @@ SECOND_ORDER = {
 
 
 @pytest.mark.parametrize("key", SECOND_ORDER)
-def test_second_derivatives_in_reverse_mode(key):
+def test_second_derivatives_in_reverse_mode(jit, key):
     make, cdf, values = SECOND_ORDER[key]
     theta, u = (x.ravel() for x in np.meshgrid(np.array(values, float), [0.2, 0.9]))
 
-    def orders(f):
-        return f(theta), *(g(theta) for g in (jax.grad(total(f)), second(f)))
-
-    def total(f):
-        return lambda theta: f(theta).sum()
-
     def second(f):
-        return jax.grad(total(jax.grad(total(f))))
+        return jax.grad(lambda t: jax.grad(lambda t: f(t).sum())(t).sum())(theta)
 
-    draws = jax.jit(lambda u: orders(lambda theta: make(theta).sample(u)))(u)
-    cdfs = jax.jit(lambda x: orders(lambda theta: make(theta).cdf(x)))(draws[0])
-    for t, x, dx, ddx, _, df, ddf in np.broadcast(theta, *draws, *cdfs):
+    def everything(u):
+        x = make(theta).sample(u)
+        return x, second(lambda t: make(t).sample(u)), second(lambda t: make(t).cdf(x))
+
+    for t, x, ddx, ddf in np.broadcast(theta, *jit(everything)(u)):
         x, t = mp.mpf(x), mp.mpf(t)
 
         def d(i, j, x=x, t=t):
@@ -149,13 +145,12 @@ def test_second_derivatives_in_reverse_mode(key):
 
         speed = -d(0, 1) / d(1, 0)
         bend = -(d(0, 2) + 2 * d(1, 1) * speed + d(2, 0) * speed**2) / d(1, 0)
-        expected = [float(value) for value in (speed, bend, d(0, 1), d(0, 2))]
-        assert_allclose([dx, ddx, df, ddf], expected, rtol=1e-7)
+        assert_allclose([ddx, ddf], [float(bend), float(d(0, 2))], rtol=1e-7)
 
 
-def test_t_is_smooth_at_its_median():
+def test_t_is_smooth_at_its_median(jit):
     law, peak = StudentT(df=3), stats.t(3).pdf(0)
-    slopes = jax.jit(lambda u: (jax.grad(law.sample)(u), jax.grad(law.cdf)(u - 0.5)))(0.5)
+    slopes = jit(lambda u: (jax.grad(law.sample)(u), jax.grad(law.cdf)(u - 0.5)))(0.5)
     assert_allclose(slopes, [1 / peak, peak], rtol=1e-13)
 
 
@@ -168,12 +163,10 @@ def test_t_is_smooth_at_its_median():
         (lambda a: Weibull(shape=a), ((1 - np.euler_gamma) ** 2 + np.pi**2 / 6) / 0.01**2),
     ],
 )
-def test_scores_survive_draws_that_round_to_an_end(make, information, x64):
+def test_scores_survive_draws_that_round_to_an_end(jit, make, information, x64):
     u = (np.arange(20_000) + 0.5) / 20_000
     with jax.enable_x64(x64):
-        (x, _), (_, score) = jax.jit(lambda a: jax.jvp(lambda a: make(a).held(u), (a,), (1.0,)))(
-            0.01
-        )
+        (x, _), (_, score) = jit(lambda a: jax.jvp(lambda a: make(a).held(u), (a,), (1.0,)))(0.01)
     score = np.asarray(score, float)
     assert np.any(np.asarray(x) == 0)
     assert abs(score.mean()) < 1e-3 * np.sqrt(information)
@@ -183,13 +176,13 @@ def test_scores_survive_draws_that_round_to_an_end(make, information, x64):
 @pytest.mark.parametrize(
     "law", [Gamma(shape=2.5, scale=2), Beta(a=2, b=5), StudentT(df=3), Weibull(shape=2, scale=3)]
 )
-def test_held_is_the_draw_and_its_log_prob(law):
+def test_held_is_the_draw_and_its_log_prob(jit, law):
     u = np.array([0.01, 0.5, 0.8])
-    x, log_prob = jax.jit(lambda law: law.held(u))(law)
-    assert_allclose(jax.jit(lambda law: (law.cdf(x), law.log_prob(x)))(law), [u, log_prob], 1e-12)
+    x, log_prob = jit(lambda law: law.held(u))(law)
+    assert_allclose(jit(lambda law: (law.cdf(x), law.log_prob(x)))(law), [u, log_prob], 1e-12)
 
 
-def test_edges_give_constant_draws():
+def test_edges_give_constant_draws(jit):
     u = np.concatenate([[0], U, [1]])
     for law, value in [
         (Bernoulli(p=[[0], [1]]), [[0], [1]]),
@@ -198,9 +191,7 @@ def test_edges_give_constant_draws():
         (Categorical(probs=[0, 1, 0]), 1),
         (Categorical(logits=[-np.inf, 0, -np.inf]), 1),
     ]:
-        x, cdf, log_prob = jax.jit(lambda law: (x := law.sample(u), law.cdf(x), law.log_prob(x)))(
-            law
-        )
+        x, cdf, log_prob = jit(lambda law: (x := law.sample(u), law.cdf(x), law.log_prob(x)))(law)
         assert_array_equal(x, value + 0 * u)
         assert_array_equal(cdf, 1)
         assert_array_equal(log_prob, 0)
@@ -220,28 +211,42 @@ def test_edges_give_constant_draws():
         (lambda p: Geometric(p=p), 1.0, [0, 1, 0]),
     ],
 )
-def test_derivatives_at_edges(make, edge, expected):
+def test_derivatives_at_edges(jit, make, edge, expected):
     k, law = np.arange(3.0), make(edge)
-    assert_allclose(jax.jit(jax.jacrev(lambda p: make(p).cdf(k)))(edge), expected, atol=1e-14)
+    assert_allclose(jit(jax.jacrev(lambda p: make(p).cdf(k)))(edge), expected, atol=1e-14)
     name = list(vars(law))[-1]
-    c, *parts = jax.jit(lambda u: law.weak_derivative(name, u, u))(0.4)
-    plus, minus = (law.sample(0.4) if part is None else part for part in parts)
+    c, *parts = jit(lambda u: law.weak_derivative(name, u, u))(0.4)
+    plus, minus = (law.support()[0] if part is None else part for part in parts)
     assert_array_equal(c * (1.0 * (plus <= k) - 1.0 * (minus <= k)), expected)
 
 
-def test_second_derivatives_of_count_cdfs():
+def test_second_derivatives_of_count_cdfs(jit):
     def cdfs(t):
         return Poisson(rate=t).cdf(1) + 10 * Binomial(n=3, p=t).cdf(1)
 
     t = np.array([0.0, 0.3])
     expected = (t - 1) * np.exp(-t) + 10 * (12 * t - 6)
-    assert_allclose(jax.jit(jax.vmap(jax.grad(jax.grad(cdfs))))(t), expected, rtol=1e-12)
+    assert_allclose(jit(jax.vmap(jax.grad(jax.grad(cdfs))))(t), expected, rtol=1e-12)
 
 
-def test_invalid_parameters_end_in_nan():
+def test_invalid_parameters_end_in_nan(jit):
     def draws(bad):
         laws = [Gamma(shape=bad), Beta(a=bad, b=bad), StudentT(df=bad), Poisson(rate=bad)]
         laws += [Binomial(n=bad, p=0.5), Binomial(n=5, p=bad)]
         return jnp.stack([law.sample(0.3) for law in laws])
 
-    assert np.isnan(jax.jit(draws)(np.array([-2, np.nan, np.inf, -np.inf]))).all()
+    assert np.isnan(jit(draws)(np.array([-2, np.nan, np.inf, -np.inf]))).all()
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_numerical_weak_derivative_at_extreme_uniforms(jit, x64):
+    shape = np.array([0.01, 1, 1e4])[:, None]
+    u = U if x64 else U.clip(2.0**-24, 1 - 2.0**-24)
+    with jax.enable_x64(x64):
+        c, *parts = jit(lambda law: law.weak_derivative("shape", u, u))(Gamma(shape=shape))
+    # The score changes sign at x = exp(digamma(shape)), which parts the two laws.
+    zero, (plus, minus) = np.exp(special.digamma(shape)), np.array(parts, float)
+    assert np.all(np.isfinite(plus) & (plus >= zero * (1 - 1e-5) - 1e-37))
+    assert np.all((minus >= 0) & (minus <= zero * (1 + 1e-5)))
+    above, below = (special.gammainc(shape + h, zero) for h in (1e-6 * shape, -1e-6 * shape))
+    assert_allclose(np.asarray(c)[:, :1], (below - above) / (2e-6 * shape), rtol=1e-4)

@@ -114,7 +114,7 @@ def slopes(function, law):
 
 
 @cache
-def evaluated(key):
+def evaluated(jit, key):
     """Draws at U; cdf and log_prob at SciPy's draws and at odd points; and their derivatives."""
     case = CASES[key]
     x = case.scipy().ppf(U)
@@ -127,12 +127,12 @@ def evaluated(key):
 
         return values(law), slopes(values, law)
 
-    return x, odd, *jax.jit(everything)(case.law(), U, np.hstack([x, odd]))
+    return x, odd, *jit(everything)(case.law(), U, np.hstack([x, odd]))
 
 
 @every_law
-def test_values_match_scipy(key):
-    x, odd, values, _ = evaluated(key)
+def test_values_match_scipy(jit, key):
+    x, odd, values, _ = evaluated(jit, key)
     reference, points = CASES[key].scipy(), np.hstack([x, odd])
     assert_allclose(values["x"], x, rtol=1e-10, atol=1e-10 * (key in ("t", "truncated")))
     assert_allclose(values["cdf"], reference.cdf(points), rtol=1e-10)
@@ -145,8 +145,8 @@ def test_values_match_scipy(key):
 
 
 @every_parameter
-def test_derivatives_match_differences(key, name):
-    case, (x, odd, _, derivatives) = CASES[key], evaluated(key)
+def test_derivatives_match_differences(jit, key, name):
+    case, (x, odd, _, derivatives) = CASES[key], evaluated(jit, key)
     got = derivatives[name]
     assert_allclose(got["cdf"][:, : U.size], case.slope(name, lambda r: r.cdf(x)), 1e-5, 1e-8)
     assert_array_equal(got["cdf"][:, U.size :][:, [0, 1, 3, 4]], np.zeros_like(odd[:, :4]))
@@ -164,7 +164,7 @@ GRID = 2000
 
 
 @every_parameter
-def test_weak_derivative_is_the_derivative_of_the_cdf(key, name):
+def test_weak_derivative_is_the_derivative_of_the_cdf(jit, key, name):
     """c (F+ - F-) = dF/dtheta, by a midpoint rule in u and, if it is used, the spare uniform."""
     case = CASES[key]
     uses_spare = (key, name) in [("normal", "scale"), ("lognormal", "sigma"), ("geometric", "p")]
@@ -173,7 +173,7 @@ def test_weak_derivative_is_the_derivative_of_the_cdf(key, name):
         u, spare = np.repeat(u, 500), np.tile((np.arange(500) + 0.5) / 500, GRID)
     else:
         spare = np.full_like(u, np.nan)
-    weak = jax.jit(lambda law, u, v: law.weak_derivative(name, u, v))(case.law(), u, spare)
+    weak = jit(lambda law, u, v: law.weak_derivative(name, u, v))(case.law(), u, spare)
     x = case.scipy().ppf(U)
     c = np.broadcast_to(weak.c, (len(x), u.size))
     assert_allclose(c, c[:, :1] + 0 * c, rtol=1e-12, equal_nan=False)
@@ -187,22 +187,23 @@ def test_weak_derivative_is_the_derivative_of_the_cdf(key, name):
         return (part[:, None, :] <= x[:, :, None]).mean(axis=-1)
 
     error = (
-        c[:, :1] * (cdf(weak.plus) - cdf(weak.minus)) - evaluated(key)[3][name]["cdf"][:, : U.size]
+        c[:, :1] * (cdf(weak.plus) - cdf(weak.minus))
+        - evaluated(jit, key)[3][name]["cdf"][:, : U.size]
     )
     assert np.all(abs(error) <= c[:, :1] * (1.001 / GRID + uses_spare / 500))
 
 
 @every_law
-def test_single_precision(key):
+def test_single_precision(jit, key):
     case = CASES[key]
-    x, _, values, derivatives = evaluated(key)
+    x, _, values, derivatives = evaluated(jit, key)
     with jax.enable_x64(False):
 
         def total(law):
             draws = law.sample(U)
             return draws.sum(), (draws, law.cdf(x), law.log_prob(x))
 
-        gradient, (draws, cdf, log_p) = jax.jit(jax.grad(total, has_aux=True))(case.law())
+        gradient, (draws, cdf, log_p) = jit(jax.grad(total, has_aux=True))(case.law())
     assert draws.dtype == cdf.dtype == log_p.dtype == np.float32
     normal = (abs(x) > 1e-30) | (x == 0)
     assert_allclose(np.asarray(draws)[normal], x[normal], rtol=3e-4, atol=1e-6)
