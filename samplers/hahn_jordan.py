@@ -66,8 +66,9 @@ def hahn_jordan(
         return both(1, -1) * (reached - level), gap / rate
 
     # Start as if the flow were a bell curve about the zero at which it has the level's sign.
-    bend = abs(derivative(score)(zeros, theta)) * jnp.exp(log_density(zeros, theta))
-    zero, height, bend = (jnp.where(level < 0, *x) for x in (zeros, (trough, crest), bend))
+    bends = abs(derivative(score)(zeros, theta)) * jnp.exp(log_density(zeros, theta))
+    zero, height = jnp.where(level < 0, left, right), jnp.where(level < 0, trough, crest)
+    bend = jnp.where(level < 0, bends[0], bends[1])
     distance = jnp.sqrt(2 * abs(height) / bend * jnp.log(height / level))
     start = zero - both(1, -1) * jnp.sign(level) * distance
     start = jnp.where((least <= start) & (start <= most), start, (least + most) / 2)
