@@ -68,7 +68,9 @@ def advice(problem: Problem, tried: Sequence[str]) -> str:
     others = [each for rung in LADDER for each in rung if each.name not in tried]
     if all(any(not problem.obstacle(each, leaf) for each in others) for leaf in problem.wrt):
         return 'Use method="auto".'
-    return 'Leave the parameter out with `wrt`, or use method="fd", whose bias shrinks with its step.'
+    return (
+        'Leave the parameter out with `wrt`, or use method="fd", whose bias shrinks with its step.'
+    )
 
 
 def refusal(problem: Problem, leaf: int, found: Sequence[str] = ()) -> NotApplicableError:

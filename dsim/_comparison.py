@@ -62,7 +62,16 @@ class Comparison(Mapping[str, Row]):
         return len(self._rows)
 
     def __repr__(self) -> str:
-        header = ("", "method", "estimate", "std. error", "variance", "seconds", "var x time", "gap")
+        header = (
+            "",
+            "method",
+            "estimate",
+            "std. error",
+            "variance",
+            "seconds",
+            "var x time",
+            "gap",
+        )
         columns = [list(_cells(name, row, row.result)) for name, row in self.items() if row.result]
         lines = (
             (cells[0] * (i == 0), *cells[1:])
@@ -70,13 +79,17 @@ class Comparison(Mapping[str, Row]):
             for i, cells in enumerate(group)
         )
         notes = [paragraph(f"{name}: {row.note}") for name, row in self.items() if row.note]
-        legend = f"gap: to the best other method, in standard errors; ! marks more than {_DISAGREES}."
+        legend = (
+            f"gap: to the best other method, in standard errors; ! marks more than {_DISAGREES}."
+        )
         return "\n".join([table(header, lines, most=80), legend, *notes] if columns else notes)
 
 
 def _cells(method: str, row: Row, result: Gradient) -> Iterator[tuple[str, ...]]:
     trees = result.grad, result.grad_stderr, row.variance, row.work_normalised_variance
-    for name, x, stderr, variance, cost, gap in derivative_rows(result.value, *trees, row.disagreement):
+    for name, x, stderr, variance, cost, gap in derivative_rows(
+        result.value, *trees, row.disagreement
+    ):
         flagged = "" if np.isnan(gap) else f"{'! ' * bool(gap > _DISAGREES)}{gap:.1f}"
         numbers = f"{stderr:#.2g}", f"{variance:.3g}", f"{result.seconds:.3f}", f"{cost:.1e}"
         yield name, method, rounded(x, stderr), *numbers, flagged

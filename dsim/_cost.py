@@ -48,7 +48,9 @@ def peak_bytes(program: Program, counts: Callable[[Var], bool]) -> int:
         alive |= {var: size(var) for var in node.outputs}
         held += sum(map(size, node.outputs))
         peak = max(peak, held + max((peak_bytes(body, counts) for body in node.bodies), default=0))
-        held -= sum(alive.pop(v, 0) for v in (*node.reads, *node.outputs) if last_use.get(v, i) == i)
+        held -= sum(
+            alive.pop(v, 0) for v in (*node.reads, *node.outputs) if last_use.get(v, i) == i
+        )
     return peak
 
 

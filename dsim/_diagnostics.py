@@ -13,8 +13,8 @@ from scipy.special import stdtrit
 from ._engine import Tally
 from ._job import Job
 from ._moments import Moments
+from .estimators.edges import EDGE_GAPS
 from .estimators.errors import BiasWarning, VarianceWarning
-from .estimators.simulation import EDGE_GAPS
 from .estimators.source import is_library
 
 FEW = 10  # a variance that rests on fewer values is a guess
@@ -62,12 +62,6 @@ def value_troubles(job: Job, tally: Tally) -> Iterator[Trouble]:
                 f"All replications gave the same value of {name}, so its error bar is 0. If it "
                 f"can vary, the event is too rare for this n. {cure}",
             )
-    if job.rule.scored and _off_centre(moments, job.split(np.arange(len(moments.mean))).controls[-1]):
-        yield Trouble(
-            Severity.BIASED,
-            "SF may be biased: the importance weights do not average 1, so the proposal seldom or "
-            "never goes where the model's law does. Choose one with heavier tails.",
-        )
 
 
 def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
@@ -92,9 +86,9 @@ def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
         yield Trouble(
             Severity.BIASED if gaps[-1] == EDGE_GAPS[-1] else Severity.SPARSE,
             f"{method} may be biased: a probability or a rate is within {gaps[-1]:g} of the edge "
-            "of its range, and the score misses the outcomes that this makes rare.",
+            "of its range, and the method misses the outcomes that this makes rare.",
         )
-    if rule.scored and _off_centre(moments, places.controls[job.columns_of(leaf)], size):
+    if rule.centred and _off_centre(moments, places.scores[job.columns_of(leaf)], size):
         yield Trouble(
             Severity.BIASED,
             f"{method} may be biased: the score in {name} does not average 0, as it must. An "

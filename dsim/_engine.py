@@ -50,7 +50,9 @@ class Budget:
         if sampling not in SAMPLINGS:
             raise ValueError(f"sampling must be one of {SAMPLINGS}, but is {sampling!r}.")
         for name, value in (("rtol", rtol), ("atol", atol)):
-            if value is not None and not (isinstance(value, numbers.Real) and 0 <= value < math.inf):
+            if value is not None and not (
+                isinstance(value, numbers.Real) and 0 <= float(value) < math.inf
+            ):
                 raise ValueError(f"{name} must be a positive number or None, but is {value!r}.")
         tolerant = rtol is not None or atol is not None
         if tolerant and not (rtol or atol):
@@ -190,7 +192,9 @@ def _spans(kernels: Sequence[Kernel], total: int, streams: int) -> Iterator[tupl
     each = streams * sum(kernel.work + 1 for kernel in kernels)
     width, start = max(kernel.width for kernel in kernels), 0
     while start < total:
-        count = power_of_two_below(max(width, min(max(_LEAST_WORK / each, start / 8), _MOST_WORK / each)))
+        count = power_of_two_below(
+            max(width, min(max(_LEAST_WORK / each, start / 8), _MOST_WORK / each))
+        )
         yield start, min(count, total - start)
         start += count
 

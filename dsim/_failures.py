@@ -78,7 +78,7 @@ def _not_finite(job: "Job", sample: Any) -> str:
     leaves = (i for i in rule.wrt if not np.isfinite(sample.derivative[:, job.columns_of(i)]).all())
     name = rule.simulation.names[next(leaves, rule.wrt[0])]
     what = f"The output is finite, but its derivative in {name} is {_kind(sample.derivative)}."
-    if not np.isfinite(sample.controls).all():
+    if not np.isfinite(sample.scores).all():
         return f'{what} A law has no finite score at these parameters: try method="mvd".'
     reruns = f" Or the model fails where {rule.method.upper()} reruns it: {rule.reruns}."
     return f"{what} {_WHERE_HINT}{reruns if rule.reruns else ''}"

@@ -76,7 +76,7 @@ class Job:
         n = max(32, min(budget.n, _PILOT_BYTES // (8 * sum(map(math.prod, self.shapes)))))
         sample = self.split(self.kernel.values(self.inputs, budget.key, 0, n)[0])
         with np.errstate(all="ignore"):  # a NaN here will show, with its cause, in the run itself
-            score = sample.controls[:-1] - sample.controls[:-1, :1]
+            score = sample.scores - sample.scores[:, :1]
             score -= score.mean(axis=-1, keepdims=True)
             slope = np.einsum("mpn,pn->mp", sample.derivative, score) / (score**2).sum(axis=-1)
             mean = sample.value.mean(axis=-1, keepdims=True)

@@ -1,6 +1,7 @@
 """One replication, compiled into a loop over tiles of them that keeps sums for each lane."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,9 +12,10 @@ from jax import Array, lax
 from ._cost import peak_bytes, power_of_two_below, require_memory, work
 from ._lanes import Lanes
 from ._moments import Floats, Moments
-from .estimators.flow import Flow, prune
+from .estimators.flow import Flow
 from .estimators.freshness import views
 from .estimators.program import Program, trace
+from .estimators.simplify import simplify
 from .samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_directions
 
 # On a CPU a tile should fit the cache, yet be wide enough to hide the cost of starting each loop.
@@ -40,7 +42,7 @@ class Kernel:
         self.uniforms, self.sampling = uniforms, sampling
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
         u = jax.ShapeDtypeStruct((uniforms,), jnp.float64)
-        self.program = prune(trace(function, *shapes, u).program)
+        self.program = simplify(trace(function, *shapes, u).program)
         self.work, each = work(self.program), _bytes_each(self.program)
         self.width = _width(self.work, each)
         self.bytes = self.width * each
@@ -64,7 +66,7 @@ class Kernel:
 
     def uniforms_of(self, key: int, replication: int) -> Floats:
         directions = jnp.asarray(self._directions(replication + 1))
-        stream = Stream(self.sampling, jnp.uint64(key), jnp.array([replication]), directions)
+        stream = Stream(self.sampling, jnp.uint64(key), jnp.int64(replication), 1, directions)
         return np.asarray(stream(jnp.arange(self.uniforms)[:, None]))[:, 0]
 
     @property
@@ -82,15 +84,18 @@ class Kernel:
             return self._compiled(list(inputs), np.uint64(key), start, count, directions)
 
     def _loop(self, inputs: list, key: Array, start: Array, count: Array, directions: Array) -> Any:
-        lanes = jnp.arange(self.width)
+        outputs = [var for var in self.program.outputs if var.size]
+        program = replace(self.program, outputs=tuple(outputs))
 
         def tile(number: Array, before: tuple) -> tuple:
-            stream = Stream(self.sampling, key, start + number * self.width + lanes, directions)
-            raw = lax.optimization_barrier(Lanes(self.program, self.width, stream)(inputs))
-            wanted = lanes[:: self._group] < count - number * self.width
-            first, *rest, fault = raw
-            columns = [jnp.where(fault == 0, first, jnp.nan), *rest]
-            return [add(x, wanted, number, *old) for x, old in zip(columns, before[0], strict=True)], raw
+            done = number * self.width
+            stream = Stream(self.sampling, key, start + done, self.width, directions)
+            *columns, fault = Lanes(program, self.width, stream)(inputs)
+            columns[0] = jnp.where(fault == 0, columns[0], jnp.nan)
+            columns = lax.optimization_barrier(columns)
+            wanted = jnp.arange(0, self.width, self._group) < count - done
+            pairs = zip(columns, before[0], strict=True)
+            return [add(x, wanted, number, *sums) for x, sums in pairs], [*columns, fault]
 
         # Sums are taken about the first value, so a large mean does not swamp the variance.
         def add(x: Array, wanted: Array, number: Array, shift: Array, *sums: Array) -> tuple:
@@ -100,7 +105,7 @@ class Kernel:
             x = jnp.where(wanted, x - shift, 0)
             return shift, sums[0] + x, sums[1] + x * x
 
-        outputs, summed = self.program.outputs, self.width // self._group
+        summed = self.width // self._group
         sums = [tuple(jnp.zeros((*v.shape, k)) for k in (1, summed, summed)) for v in outputs[:-1]]
         raw = [jnp.zeros((*var.shape, self.width), var.dtype) for var in outputs]
         return lax.fori_loop(0, -(-count // self.width), tile, (sums, raw))

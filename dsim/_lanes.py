@@ -12,14 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._cost import operation_cost
 from .estimators.flow import Flow
 from .estimators.indexing import bind_on_integers
 from .estimators.primitives import ELEMENTWISE, INDEXING, REARRANGING
 from .estimators.program import CUSTOM, Const, Node, Program, Var
-from ._cost import operation_cost
 
 # XLA recomputes a value in each of its consumers. Above this cost, storing it is faster.
 _WORTH_STORING = 6
+_FUSED = ELEMENTWISE | REARRANGING
+_FEW_UNIFORMS = 16  # these are made at once, which compiles faster
 
 
 class _Value(NamedTuple):
@@ -30,6 +32,13 @@ class _Value(NamedTuple):
 
 
 Scope = dict[Var, _Value]
+
+
+def _defers(node: Node, operands: Sequence[_Value]) -> bool:
+    """Whether a node only moves uniforms that are not made yet."""
+    data = operands[:1] if node.name in INDEXING else operands
+    moves = node.name in REARRANGING or node.name == "stop_gradient"
+    return moves and all(value.deferred for value in data)
 
 
 class Lanes:
@@ -47,11 +56,13 @@ class Lanes:
 
     def __call__(self, inputs: Sequence[Array]) -> list[Array]:
         indices = _Value(lax.iota(int, self.program.inputs[-1].size), False, deferred=True)
+        if indices.array.size <= _FEW_UNIFORMS:
+            indices = self.force(indices)
         results = self.run(self.program, {}, [*(_Value(x, False) for x in inputs), indices])
         return [self.array(value, lanes=True) for value in results]
 
     def array(self, value: _Value, lanes: bool = False) -> Array:
-        """The numbers themselves, with the replications' axis if they have it or it is asked for."""
+        """The numbers themselves, with the replications' axis if they have it or must."""
         value = self.force(value)
         if value.lanes or not lanes:
             return value.array  # type: ignore[no-any-return]
@@ -67,6 +78,8 @@ class Lanes:
         scope = outer | dict(zip(program.inputs, operands, strict=True))
         control = {"scan": self.scan, "while": self.loop, "cond": self.branch}
 
+        made: Scope = {}
+
         def read(var: Var) -> _Value:
             return _Value(var.value, False) if isinstance(var, Const) else scope[var]
 
@@ -76,22 +89,22 @@ class Lanes:
                 results = control[node.name](node, scope, operands)
             elif node.name in CUSTOM:  # derivatives have been taken
                 results = self.run(node.bodies[0], scope, operands)
+            elif _defers(node, operands):
+                results = self.apply(node, operands, deferred=True)
             else:
-                results = self.apply(node, operands)
+                for var, value in zip(node.inputs, operands, strict=True):
+                    if value.deferred and var not in made:
+                        made[var] = self.force(value)
+                results = self.apply(node, list(map(made.get, node.inputs, operands)))
             for var, value in zip(node.outputs, results, strict=True):
                 if value.cost >= _WORTH_STORING and self.uses[var] > 1:
                     value = value._replace(array=lax.optimization_barrier(value.array), cost=0)
                 scope[var] = value
         return [read(var) for var in program.outputs]
 
-    def apply(self, node: Node, operands: list[_Value]) -> list[_Value]:
-        data = operands[:1] if node.name in INDEXING else operands
-        moves = node.name in REARRANGING or node.name == "stop_gradient"
-        deferred = moves and all(value.deferred for value in data)
-        if not deferred:
-            operands = [self.force(value) for value in operands]
+    def apply(self, node: Node, operands: list[_Value], deferred: bool = False) -> list[_Value]:
         lanes = any(value.lanes for value in operands)
-        cost = sum(value.cost for value in operands) if moves or node.name in ELEMENTWISE else 0
+        cost = sum(value.cost for value in operands) if node.name in _FUSED else 0
         cost += operation_cost(node) if lanes and node.name in ELEMENTWISE else 0
 
         def bind(*arrays: Array) -> list[Array]:
@@ -133,7 +146,9 @@ class Lanes:
         def step(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
             given = (v._replace(array=x, cost=0) for v, x in zip(sequences, rows, strict=True))
             results = self.run(body, scope, [*self.unpack(carried, carry), *given])
-            return self.pack(carried, results[:carries]), self.pack(node.outputs[carries:], results[carries:])
+            return self.pack(carried, results[:carries]), self.pack(
+                node.outputs[carries:], results[carries:]
+            )
 
         carry, rows = lax.scan(
             step,
@@ -151,12 +166,17 @@ class Lanes:
         own = test.outputs[0] in self.varying
 
         def goes_on(carry: list[Array]) -> Array:
-            return self.pack(test.outputs, self.run(test, scope, self.unpack(body.inputs, carry)))[0]
+            return self.pack(test.outputs, self.run(test, scope, self.unpack(body.inputs, carry)))[
+                0
+            ]
 
         def turn(now: tuple) -> tuple:
             go, carry, kept = now
             results = self.run(body, scope, self.unpack(body.inputs, carry))
-            kept = [jnp.where(go, *pair) for pair in zip(self.pack(node.outputs, results), kept, strict=True)]
+            kept = [
+                jnp.where(go, *pair)
+                for pair in zip(self.pack(node.outputs, results), kept, strict=True)
+            ]
             shared = zip(body.inputs, kept, self.pack(body.inputs, results), strict=True)
             carry = [x if var in self.varying or not own else y for var, x, y in shared]
             return go & goes_on(carry), carry, kept

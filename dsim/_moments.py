@@ -69,7 +69,7 @@ class Moments:
 
     @cached_property
     def tail_index(self) -> Floats:
-        """Hill's (1975) estimate of a in P(|X| > x) ~ x^-a, from the lanes with the largest sums."""
+        """Hill's (1975) estimate of a in P(|X| > x) ~ x^-a, from the largest lanes."""
         shares = np.sort(self._shares, axis=-1)
         width = shares.shape[-1]
         top = min(_TAIL_LANES, width // 8)

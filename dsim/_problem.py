@@ -57,6 +57,9 @@ class Problem:
     wanted: The part of theta to differentiate, with each leaf's place among the inputs.
     """
 
+    _theta: Any  # the tree structures
+    _args: Any
+
     def __init__(self, model: Model, theta: Any, args: Any = (), wrt: Any = None) -> None:
         self.model = check_model(model)
         if not isinstance(args, tuple | list):
@@ -104,6 +107,7 @@ class Problem:
 
     def as_output(self, flat: Any) -> Any:
         """Splits the first axis of `flat` as the model's output is split."""
+        structure: Any
         shapes, structure = jax.tree.flatten(self.output)
         ends = np.cumsum([shape.size for shape in shapes])
         return structure.unflatten(
@@ -136,7 +140,7 @@ class Problem:
         numbers = [array for array in arrays if array is not None]
         fixed = {i: x for i, x in enumerate(data) if arrays[i] is None}
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*parameters, *numbers))
-        key = (self._theta, self._args, shapes, tuple(fixed), jnp.result_type(float))
+        key: tuple = (self._theta, self._args, shapes, tuple(fixed), jnp.result_type(float))
         key += tuple(x if isinstance(x, Hashable) else id(x) for x in fixed.values())
         reads = [self.model.function, *fixed.values()]
 

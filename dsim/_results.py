@@ -47,7 +47,9 @@ class Estimate:
     def __repr__(self) -> str:
         header = ("", "estimate", "std. error", "95% interval")
         notes = [*self._notes(), *(f"Warning: {text}" for text in self.warnings)]
-        return "\n".join([table(header, starmap(self._cells, self._rows())), *map(paragraph, notes)])
+        return "\n".join(
+            [table(header, starmap(self._cells, self._rows())), *map(paragraph, notes)]
+        )
 
     def _interval(self, centre: Any, stderr: Any, level: float) -> tuple[Any, Any]:
         t = critical_value(level, self.dof)
@@ -98,6 +100,7 @@ class Gradient(Estimate):
 
 def derivative_rows(value: Any, *trees: Any) -> Iterator[tuple[Any, ...]]:
     """Each derivative's name, and its entry in each of some trees that are shaped like `grad`."""
+    structure: Any
     outputs, structure = jax.tree.flatten_with_path(value)
     for (where, output), *parts in zip(outputs, *map(structure.flatten_up_to, trees), strict=True):
         rank = np.ndim(output)

@@ -18,9 +18,9 @@ from ._model import Model
 from ._problem import Problem
 from .estimators import IPA, SF
 from .estimators.divisors import hides_a_sign
+from .estimators.edges import edge_prone
 from .estimators.errors import BiasWarning, NotApplicableError
 from .estimators.rule import Estimator, Rule, substitute, weighted
-from .estimators.sf import edge_prone
 from .estimators.simulation import Notes
 from .samplers.streams import to_uniform
 
@@ -122,7 +122,9 @@ def _differentiate(
     if len(modes) == 2:
         return jax.jvp(mean, [theta], [direction], has_aux=True)[:2]
     # The caller may go either way, so the model's derivative is taken here, in the way that works.
-    jacobian, value = (jax.jacfwd if modes == ["forward"] else jax.jacrev)(mean, has_aux=True)(theta)
+    jacobian, value = (jax.jacfwd if modes == ["forward"] else jax.jacrev)(mean, has_aux=True)(
+        theta
+    )
     products = (jnp.tensordot(j, x, x.ndim) for j, x in zip(jacobian, direction, strict=True))
     return value, functools.reduce(jnp.add, products)
 

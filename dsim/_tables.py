@@ -14,6 +14,7 @@ _MOST_ROWS = 40
 
 def entries(*trees: Any) -> Iterator[tuple[Any, ...]]:
     """For each number in some trees of one shape: its path, its index, and its value in each."""
+    structure: Any
     named, structure = jax.tree.flatten_with_path(trees[0])
     others = map(structure.flatten_up_to, trees[1:])
     for (path, first), *rest in zip(named, *others, strict=True):

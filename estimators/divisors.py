@@ -77,5 +77,8 @@ def _absolute(flow: Flow, node: Node) -> bool:
     if node.name in ("max", "min"):
         return any(p.name == "neg" and p.inputs[0] in node.inputs for p in inner)
     if node.name in ("sqrt", "rsqrt", "pow"):
-        return any(p.name in ("square", "integer_pow") or p.inputs == p.inputs[::-1] != p.inputs[:1] for p in inner)
+        return any(
+            p.name in ("square", "integer_pow") or p.inputs == p.inputs[::-1] != p.inputs[:1]
+            for p in inner
+        )
     return node.name == "abs"

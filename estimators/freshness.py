@@ -76,7 +76,9 @@ class _Census(Interpreter):
         self.views = views(program, flow)
         self.unknown = _unknown(program, flow)
         self.draws = [
-            node for node, _ in program.walk() if node.name == "draw" and node.inputs[0] in self.views
+            node
+            for node, _ in program.walk()
+            if node.name == "draw" and node.inputs[0] in self.views
         ]
         live = flow.upstream(program.outputs)
         self.used_as_numbers = self.views.intersection(program.outputs) | {

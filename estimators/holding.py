@@ -32,7 +32,9 @@ class Holding(Estimator):
     def cannot_hold(self, simulation: Simulation, node: Node) -> str | None:
         if node in simulation.fresh:
             return None
-        return "is not known to get uniforms of its own: a part of `u`, unchanged, used nowhere else"
+        return (
+            "is not known to get uniforms of its own: a part of `u`, unchanged, used nowhere else"
+        )
 
     def held(self, simulation: Simulation, wrt: Sequence[int]) -> Held:
         holdable = {
@@ -57,11 +59,15 @@ class Holding(Estimator):
                 f"moves the support of the {form_of(jump.node)} draw at {location(jump.node)}, "
                 f"through `{parameter_at(jump)}`"
             )
-        on_the_way = simulation.flow.upstream([jump.source], lambda edge: edge.source in reach.smooth)
+        on_the_way = simulation.flow.upstream(
+            [jump.source], lambda edge: edge.source in reach.smooth
+        )
         for node in simulation.draws:
             passed = node is jump.node or node.outputs[0] in on_the_way
             if passed and (why := self.cannot_hold(simulation, node)):
-                draw = "it" if node is jump.node else f"the {form_of(node)} draw at {location(node)}"
+                draw = (
+                    "it" if node is jump.node else f"the {form_of(node)} draw at {location(node)}"
+                )
                 return f"reaches {describe(jump)}, and {draw} {why}"
         return f"reaches {describe(jump)} directly, not through a law"
 

@@ -31,7 +31,9 @@ class Interpreter:
     def run(
         self, program: Program, outer: Scope, operands: Sequence[Any], state: Any
     ) -> tuple[list[Any], Any]:
-        scope = outer._replace(values=outer.values | dict(zip(program.inputs, operands, strict=True)))
+        scope = outer._replace(
+            values=outer.values | dict(zip(program.inputs, operands, strict=True))
+        )
         control = {"scan": self.scan, "while": self.loop, "cond": self.branch}
         for node in program.nodes:
             operands = [scope.read(var) for var in node.inputs]
@@ -55,6 +57,7 @@ class Interpreter:
             results, state = self.run(node.bodies[0], inner, [*carry, *rows], state)
             return (results[:carries], state), results[carries:]
 
+        rows: list
         (carry, state), rows = lax.scan(
             step,
             (operands[:carries], state),

@@ -94,7 +94,9 @@ class Jumps:
         jumps = [edge for edge in self.flow.edges if edge.source in influenced and edge in self]
         fragile = self.flow.upstream((edge.source for edge in jumps if passes(edge)), passes)
         jumping = {edge.node for edge in jumps}
-        return {n: names for n, names in holdable.items() if n in jumping or n.outputs[0] in fragile}
+        return {
+            n: names for n, names in holdable.items() if n in jumping or n.outputs[0] in fragile
+        }
 
 
 def _is_float(var: Var) -> bool:
@@ -120,7 +122,9 @@ def describe(edge: Edge) -> str:
         kind = "the discrete" if form_of(node).kind.discrete else "a step in the inverse CDF of the"
         what = f"{kind} {form_of(node)} draw"
     else:
-        what = "a comparison" if node.name in COMPARISONS else _NAMES.get(node.name, f"`{node.name}`")
+        what = (
+            "a comparison" if node.name in COMPARISONS else _NAMES.get(node.name, f"`{node.name}`")
+        )
     return f"{what} at {location(node)}"
 
 

@@ -85,7 +85,9 @@ class MVD(Holding):
         per_draw = 1 if self.coupled else 4
 
         def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
-            (value, *records), notes = _Nominal(simulation, divisors, starts).start(inputs, u, program)
+            (value, *records), notes = _Nominal(simulation, divisors, starts).start(
+                inputs, u, program
+            )
             if not count:
                 return value, notes
             for_phantoms, choices = jnp.split(spare, [per_draw * sum(sizes)])
@@ -110,7 +112,9 @@ class MVD(Holding):
                     else rerun(term.place, term.second)
                 )
                 used = term.c != 0
-                return jnp.where(used, term.c * (first - second), 0), used * jnp.maximum(fault, other)
+                return jnp.where(used, term.c * (first - second), 0), used * jnp.maximum(
+                    fault, other
+                )
 
             differences, faults = lax.map(difference, lax.stop_gradient(terms))
             value += jnp.sum(differences * tangent_only(terms.parameter)[:, None], axis=0)
@@ -194,7 +198,9 @@ def _record(node: Node, u: Array, *rest: Array) -> tuple[Array, ...]:
     """Whether the draw was made, the draw, its uniform and its law's parameters, in one shape."""
     form, (*values, x) = form_of(node), rest
     full = (
-        jnp.broadcast_to(v, (*u.shape, *(v.shape[-1:] if name in form.kind.vector_parameters else ())))
+        jnp.broadcast_to(
+            v, (*u.shape, *(v.shape[-1:] if name in form.kind.vector_parameters else ()))
+        )
         for name, v in zip(form.names, values, strict=True)
     )
     return jnp.ones(u.shape, bool), x, u, *full

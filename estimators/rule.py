@@ -48,7 +48,7 @@ class Sample(NamedTuple):
 
     value: Array  # (m,)
     derivative: Array  # (m, p)
-    controls: Array  # known to have mean zero: p scores, then w - 1; or none
+    scores: Array  # (p,), or none
     signs: Array  # (divisors, 2)
     edges: Array  # one for each of EDGE_GAPS, or none
     fault: Array
@@ -64,6 +64,7 @@ class Rule:
         smooth: The model's variables that are differentiated along the path.
         pathwise: Whether `value` has a derivative.
         scored: Whether `log_weight` has one.
+        centred: Whether w is 1, so that the scores visibly average 0.
         baseline: Whether b should be fitted.
         held: The draws whose laws are differentiated, each with the parameters that move.
         bias: Why the estimate may be biased, if it may and the user should be warned.
@@ -81,6 +82,7 @@ class Rule:
     divisors: Sequence[Divisor] = ()
     pathwise: bool = True
     scored: bool = False
+    centred: bool = False
     baseline: bool = False
     held: frozenset[tuple[Node, tuple[str, ...]]] = frozenset()
     bias: str = ""
@@ -107,15 +109,17 @@ class Rule:
         else:
             (paths, scores), (value, notes) = (None, None), differentiable(theta)[1]
 
-        derivative, controls = jnp.zeros(self.shape), jnp.zeros(0)
+        derivative, score = jnp.zeros(self.shape), jnp.zeros(0)
         if paths is not None:
             derivative = jnp.concatenate([x.reshape(value.size, -1) for x in paths], axis=1)
         if scores is not None:
-            score, weight = jnp.concatenate([x.ravel() for x in scores]), jnp.exp(notes.log_weight)
-            derivative = weighted(weight, derivative + (value[:, None] - baseline) * score)
-            value, controls = weighted(weight, value), jnp.append(weighted(weight, score), weight - 1)
+            score = jnp.concatenate([x.ravel() for x in scores])
+            derivative += (value[:, None] - baseline) * score
+        if self.scored and not self.centred:
+            weight = jnp.exp(notes.log_weight)
+            value, derivative, score = (weighted(weight, x) for x in (value, derivative, score))
         signs, edges = jnp.array(notes.signs, float).reshape(-1, 2), jnp.array(notes.edges, float)
-        return Sample(value, derivative, controls, signs, edges, notes.fault)
+        return Sample(value, derivative, score, signs, edges, notes.fault)
 
     def possible_modes(self) -> list[Mode]:
         """JAX cannot go backwards through a `while` loop, or forwards through a `custom_vjp`."""
@@ -137,7 +141,9 @@ class Rule:
 
     def cheaper_mode(self) -> Mode:
         outputs, parameters = self.shape
-        loops = any(n.name == "scan" and self.smooth.intersection(n.reads) for n in self.simulation.around)
+        loops = any(
+            n.name == "scan" and self.smooth.intersection(n.reads) for n in self.simulation.around
+        )
         backwards = (outputs * self.pathwise + self.scored) * (_LOOP_PENALTY if loops else 1)
         cheaper: Mode = "forward" if parameters <= backwards else "reverse"
         modes = self.possible_modes()

@@ -1,7 +1,5 @@
 """The score function: d E h(X) = E[(h(X) - b) d log p(X)], for any constant b."""
 
-import copy
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,12 +11,13 @@ from jax.lax import stop_gradient
 
 from ..samplers import Distribution
 from .divisors import find_divisors
+from .edges import count_edges, edge_prone, with_parameter
 from .holding import Holding, summary
 from .interpreter import Scope
 from .jumps import form_of
 from .program import Node
 from .rule import Inputs, Rule, tangent_only
-from .simulation import EDGE_GAPS, Divisor, Fault, Notes, Run, Simulation
+from .simulation import Divisor, Fault, Notes, Run, Simulation
 
 Proposal = Distribution | Callable[[Distribution], Distribution | None]
 
@@ -29,7 +28,8 @@ class SF(Holding):
 
     Args:
         baseline: Whether to subtract a constant from the output. It is fitted on independent
-            replications, so it lowers the variance without bias.
+            replications, so it lowers the variance without bias. A proposal turns it off: where
+            the output is 0, the weights may be huge.
         proposal: A law to sample from instead (importance sampling). It replaces every law that
             theta moves. Or a function that gets each law in the model, and returns its
             substitute or `None`.
@@ -60,33 +60,39 @@ class SF(Holding):
         if callable(self.proposal):
             moved = {node: [] for node in self.held(simulation, wrt)} | moved
         divisors = find_divisors(simulation, reach.smooth)
+        centred = bool(moved) and self.proposal is None
 
         def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
-            (value,), notes = _Scored(simulation, divisors, moved, self.proposal).start(inputs, u)
+            (value,), notes = Scored(simulation, divisors, moved, self.proposal).start(inputs, u)
             return value, notes
 
         return Rule(
             simulation,
             wrt,
             self.name,
-            summary(simulation, reach, "the importance-sampled score" if self.proposal else "the score"),
+            summary(
+                simulation, reach, "the importance-sampled score" if self.proposal else "the score"
+            ),
             replicate,
             smooth=reach.smooth,
             divisors=divisors,
             held=reach.held,
             pathwise=simulation.output in reach.smooth,
             scored=bool(moved),
-            baseline=bool(moved) and self.baseline,
+            centred=centred,
+            baseline=centred and self.baseline,
         )
 
 
-class _Scored(Run):
+class Scored(Run):
+    """A run that holds the `moved` draws still, and adds up their log weights."""
+
     def __init__(
         self,
         simulation: Simulation,
         divisors: Sequence[Divisor],
         moved: dict[Node, list[str]],
-        proposal: Proposal | None,
+        proposal: Proposal | None = None,
     ) -> None:
         super().__init__(simulation, divisors)
         self.moved, self.proposal = moved, proposal
@@ -103,9 +109,7 @@ class _Scored(Run):
         if proposal is None:
             x, log_prob = law.held(u)
             log_ratio = tangent_only(log_prob)
-            for name in edge_prone(node, self.moved[node]):
-                counts = (jnp.sum(_near_edge(stop_gradient(law), name, gap)) for gap in EDGE_GAPS)
-                notes = notes._replace(edges=tuple(map(jnp.add, notes.edges, counts)))
+            notes = notes._replace(edges=count_edges(node, law, self.moved[node], notes.edges))
         else:
             notes = self._check_proposal(node, stop_gradient(law), proposal, notes)
             x = jnp.asarray(proposal.sample(u), u.dtype)
@@ -137,26 +141,6 @@ class _Scored(Run):
         return self.require(covers, Fault(text, node, refusal=True), notes)
 
 
-def edge_prone(node: Node, moved: Sequence[str]) -> list[str]:
-    """Those of a draw's parameters that can make an outcome impossible."""
-    return [name for name in moved if name in form_of(node).kind.edge_parameters]
-
-
-def _with(law: Distribution, name: str, value: Array) -> Distribution:
-    changed = copy.copy(law)
-    vars(changed)[name] = value
-    return changed
-
-
-def _near_edge(law: Distribution, name: str, gap: float) -> Array:
-    """Whether a step of `gap` takes a parameter out of its range."""
-    value = getattr(law, name)
-    if name in law.vector_parameters:
-        return value < gap * value.sum(-1, keepdims=True)  # type: ignore[no-any-return]
-    laws = (_with(law, name, value + step) for step in (-gap, gap))
-    return ~functools.reduce(jnp.logical_and, (x for y in laws for x in y.requirements().values()))
-
-
 def _leaks(law: Distribution, name: str, like: Array) -> Array:
     """Whether probability flows across an end of the support as a parameter moves.
 
@@ -169,7 +153,7 @@ def _leaks(law: Distribution, name: str, like: Array) -> Array:
 
     def flow(level: Array) -> Array:
         def quantile(parameter: Array) -> Array:
-            return jnp.asarray(_with(law, name, parameter).inverse_cdf(level), like.dtype)
+            return jnp.asarray(with_parameter(law, name, parameter).inverse_cdf(level), like.dtype)
 
         direction = 1.0 + jnp.arange(value.size, dtype=value.dtype).reshape(value.shape)
         x, speed = jax.jvp(quantile, (value,), (direction,))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..samplers import Distribution
+from .edges import EDGE_GAPS
 from .flow import Edge, Flow
 from .freshness import fresh_draws, views
 from .fusion import fuse
@@ -17,9 +18,6 @@ from .jumps import Jumps
 from .primitives import ELEMENTWISE, INDEXING, REARRANGING
 from .program import Const, Node, Program, Var
 from .source import location
-
-# A score is blind to outcomes that are never seen, so draws this near an edge are counted.
-EDGE_GAPS = (1e-3, 1e-5, 1e-7)
 
 
 class Fault(NamedTuple):
@@ -109,7 +107,10 @@ class Run(Interpreter):
         self, inputs: Sequence[Array], u: Array, program: Program | None = None
     ) -> tuple[list[Array], Notes]:
         zero = jnp.zeros((), int)
-        signs, edges = (zero,) * (2 * len(self.divisors)), (zero,) * (len(EDGE_GAPS) * self.counts_edges)
+        signs, edges = (
+            (zero,) * (2 * len(self.divisors)),
+            (zero,) * (len(EDGE_GAPS) * self.counts_edges),
+        )
         notes = Notes(zero, signs, jnp.zeros((), float), edges)
         outputs, notes = self(program or self.simulation.program, [*inputs, u], notes)
         return [jnp.asarray(x) for x in outputs], notes

@@ -64,15 +64,6 @@ def _reverse_digits(x: Array) -> Array:
     return x >> 16 | x << 16
 
 
-def sobol_digits(directions: Array, point: Array, dimension: Array) -> Array:
-    """Unscrambled coordinates, digits reversed. `point` and `dimension` broadcast."""
-    digits = jnp.zeros((), jnp.uint32)
-    columns = jnp.take(directions, dimension, axis=1, mode="clip")
-    for k in range(SOBOL_BITS):
-        digits ^= columns[k] & -(point.astype(jnp.uint32) >> k & 1)
-    return digits
-
-
 def scramble(digits: Array, key: Array) -> Array:
     """Nested scrambling by a hash (Laine and Karras, 2011; constants of Vegdahl, 2021).
 
@@ -88,13 +79,22 @@ def scramble(digits: Array, key: Array) -> Array:
 
 
 class Stream:
-    """The uniforms of some replications, which lie along the last axis."""
+    """The uniforms of `width` replications from number `start`, which lie along the last axis.
 
-    def __init__(self, sampling: str, key: Array, replications: Array, directions: Array) -> None:
+    `width` is a power of two that divides `start`.
+    """
+
+    def __init__(
+        self, sampling: str, key: Array, start: Array, width: int, directions: Array
+    ) -> None:
         self.sampling, self.key, self.directions = sampling, key, directions
-        self.replications = replications
-        own = replications >> 1 if sampling == "antithetic" else replications
+        self.lanes = jnp.arange(width, dtype=jnp.uint32)
+        self.replications = start + self.lanes
+        own = self.replications >> 1 if sampling == "antithetic" else self.replications
         self.seeds = lax.optimization_barrier(splitmix64(key, own))
+        if sampling == "sobol":
+            chosen = jnp.where(start >> jnp.arange(SOBOL_BITS)[:, None] & 1, directions, 0)
+            self.first_point = jnp.bitwise_xor.reduce(chosen, axis=0)
 
     def __call__(self, index: Array) -> Array:
         """Uniform number `index` of each replication."""
@@ -102,7 +102,14 @@ class Stream:
         if self.sampling == "antithetic":
             bits ^= -(self.replications.astype(jnp.uint64) & 1)
         elif self.sampling == "sobol":
-            digits = sobol_digits(self.directions, self.replications, index)
-            leading = scramble(digits, splitmix64(~self.key, index)).astype(jnp.uint64)
+            leading = scramble(self._sobol(index), splitmix64(~self.key, index)).astype(jnp.uint64)
             bits = jnp.where(index < self.directions.shape[1], leading << 32 | bits >> 32, bits)
         return to_uniform(bits)
+
+    def _sobol(self, dimension: Array) -> Array:
+        """Unscrambled coordinates, digits reversed."""
+        digits = jnp.take(self.first_point, dimension, mode="clip")
+        columns = jnp.take(self.directions, dimension, axis=1, mode="clip")
+        for k in range(len(self.lanes).bit_length() - 1):
+            digits ^= columns[k] & -(self.lanes >> k & 1)
+        return digits

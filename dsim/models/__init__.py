@@ -17,4 +17,12 @@ EXAMPLES: dict[str, tuple[Model, object]] = {
     "mining": (mining, 5.0),
 }
 
-__all__ = ["EXAMPLES", "digital_call", "european_call", "gg1_queue", "mining", "pert", "reliability"]
+__all__ = [
+    "EXAMPLES",
+    "digital_call",
+    "european_call",
+    "gg1_queue",
+    "mining",
+    "pert",
+    "reliability",
+]

@@ -1,0 +1,72 @@
+"""Does each piece of work once: repeats are merged, and loops lose what no turn changes.
+
+XLA would do both, but not across the barriers with which the engine keeps values in memory.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .flow import prune
+from .program import CONTROL, Const, Node, Program, Var
+
+
+def simplify(program: Program) -> Program:
+    return prune(_merge(_hoist(prune(program)), {}, {}))
+
+
+def _hoist(program: Program) -> Program:
+    nodes: list[Node] = []
+    for node in program.nodes:
+        if node.name in CONTROL:
+            bodies = [_hoist(body) for body in node.bodies]
+            if node.name != "cond":
+                bodies = [_without_invariants(body, nodes) for body in bodies]
+            node = replace(node, bodies=tuple(bodies))
+        nodes.append(node)
+    return replace(program, nodes=tuple(nodes))
+
+
+def _without_invariants(body: Program, outside: list[Node]) -> Program:
+    changing, inside = set(body.inputs), []
+    for node in body.nodes:
+        # A broadcast is free where it is used, but would have to be stored outside.
+        grows = node.name == "broadcast_in_dim" and node.outputs[0].size > node.inputs[0].size
+        if grows or node.name == "while" or changing.intersection(node.reads):
+            changing.update(node.outputs)
+            inside.append(node)
+        else:
+            outside.append(node)
+    return replace(body, nodes=tuple(inside))
+
+
+def _merge(program: Program, outer: dict[Hashable, Any], same: dict[Var, Var]) -> Program:
+    known, nodes = dict(outer), []
+    for node in program.nodes:
+        bodies = (
+            tuple(_merge(b, known, same) for b in node.bodies)
+            if node.name in CONTROL
+            else node.bodies
+        )
+        node = replace(node, inputs=tuple(same.get(var, var) for var in node.inputs), bodies=bodies)
+        key = _signature(node)
+        if key in known:
+            same.update(zip(node.outputs, known[key], strict=True))
+        else:
+            known[key] = node.outputs
+            nodes.append(node)
+    return Program(program.inputs, tuple(nodes), tuple(same.get(v, v) for v in program.outputs))
+
+
+def _signature(node: Node) -> Hashable:
+    if node.bodies or not all(isinstance(value, Hashable) for value in node.params.values()):
+        return node
+    operands = (
+        (var.shape, var.dtype, var.value.tobytes())
+        if isinstance(var, Const) and isinstance(var.value, np.ndarray) and var.size <= 64
+        else var
+        for var in node.inputs
+    )
+    return node.primitive, tuple(node.params.items()), *operands

@@ -1,0 +1,149 @@
+"""Known answers. Each names the source of its model, and how the figures were obtained."""
+
+from typing import NamedTuple
+
+
+class Known(NamedTuple):
+    source: str
+    theta: dict
+    value: float
+    grad: dict
+
+
+KNOWN = {
+    "pert_mean": Known(
+        "Volk-Makarewicz, chapter 2; quadrature",
+        {
+            "lambda1": 0.6666666666666666,
+            "lambda2": 0.5,
+            "lambda3": 0.5,
+            "lambda4": 0.25,
+            "lambda5": 0.6666666666666666,
+            "lambda6": 1.0,
+        },
+        24.25196588,
+        {
+            "lambda1": -2.112503717,
+            "lambda2": -1.19437091,
+            "lambda3": -3.10526984,
+            "lambda4": -8.943312104,
+            "lambda5": -1.848255491,
+            "lambda6": -1.0,
+        },
+    ),
+    "mining": Known(
+        "Heidergott and Vazquez-Abad; closed form",
+        {"theta": 5.0},
+        -8.96144151,
+        {"theta": -0.4058805486},
+    ),
+    "reliability_mean": Known(
+        "Heidergott and Vazquez-Abad; closed form",
+        {"mean1": 5.0, "mean2": 2.0, "mean3": 3.0, "mean4": 4.0, "mean5": 6.0},
+        1.51682256,
+        {
+            "mean1": 0.07855079724,
+            "mean2": 0.2139341725,
+            "mean3": 0.07026766491,
+            "mean4": 0.03952556151,
+            "mean5": 0.05454916475,
+        },
+    ),
+    "reliability_survival": Known(
+        "Heidergott and Vazquez-Abad; closed form",
+        {"mean1": 5.0, "mean2": 2.0, "mean3": 3.0, "mean4": 4.0, "mean5": 6.0, "level": 1.5},
+        0.3994321026,
+        {
+            "mean1": 0.02396592615,
+            "mean2": 0.05959636476,
+            "mean3": 0.02115005159,
+            "mean4": 0.01189690402,
+            "mean5": 0.01664300427,
+            "level": -0.2999454379,
+        },
+    ),
+    "reliability_static": Known(
+        "Heidergott and Vazquez-Abad; closed form",
+        {"p1": 0.9, "p2": 0.6, "p3": 0.7, "p4": 0.8, "p5": 0.95},
+        0.70452,
+        {"p1": 0.7828, "p2": 0.3762, "p3": 0.2736, "p4": 0.2394, "p5": 0.7416},
+    ),
+    "mm1_mean_sojourn_theta0.5": Known(
+        "Heidergott and Vazquez-Abad; closed form",
+        {"theta": 0.5, "lam": 1.0},
+        0.8234751674,
+        {"theta": 2.463398882, "lam": 0.4082242736},
+    ),
+    "mm1_sojourn_cdf_theta0.5": Known(
+        "Heidergott and Vazquez-Abad; closed form",
+        {"theta": 0.5, "lam": 1.0, "beta": 2.0},
+        0.9060768678,
+        {"theta": -0.684632496, "lam": -0.1011226495, "beta": 0.1205967993},
+    ),
+    "mm1_mean_sojourn_theta0.8": Known(
+        "Heidergott and Vazquez-Abad; closed form",
+        {"theta": 0.8, "lam": 1.0},
+        1.7190733,
+        {"theta": 3.470051814, "lam": 1.056968151},
+    ),
+    "mm1_sojourn_cdf_theta0.8": Known(
+        "Heidergott and Vazquez-Abad; closed form",
+        {"theta": 0.8, "lam": 1.0, "beta": 2.0},
+        0.6571855788,
+        {"theta": -0.849601397, "lam": -0.2554863754, "beta": 0.2120973711},
+    ),
+    "poisson_count": Known(
+        "Heidergott and Vazquez-Abad; closed form",
+        {"theta": 0.5, "horizon": 3.0},
+        6.0,
+        {"theta": -12.0, "horizon": 2.0},
+    ),
+    "sqrt_exponential": Known(
+        "Pflug and Thoma (2011); closed form",
+        {"theta": 1.0},
+        0.8862269255,
+        {"theta": -0.4431134627},
+    ),
+    "cos_normal": Known(
+        "Pflug and Thoma (2011); closed form",
+        {"theta": 0.8},
+        0.7261490371,
+        {"theta": -0.5809192297},
+    ),
+    "black_scholes_call": Known(
+        "Black and Scholes (1973); closed form",
+        {"S0": 100.0, "K": 100.0, "r": 0.03, "T": 1.0, "sigma": 0.2},
+        9.413403384,
+        {
+            "S0": 0.5987063257,
+            "K": -0.5045722918,
+            "r": 50.45722919,
+            "T": 5.380398044,
+            "sigma": 38.66681168,
+        },
+    ),
+    "black_scholes_digital": Known(
+        "Black and Scholes (1973); closed form",
+        {"S0": 100.0, "K": 100.0, "r": 0.03, "T": 1.0, "sigma": 0.2},
+        0.5045722918,
+        {
+            "S0": 0.01933340584,
+            "K": -0.01933340584,
+            "r": 1.428768292,
+            "T": -0.005470465835,
+            "sigma": -0.483335146,
+        },
+    ),
+    "h1": Known(
+        "Volk-Makarewicz, chapter 1; closed form",
+        {"theta": 2.0},
+        0.2222222222,
+        {"theta": -0.03703703704},
+    ),
+    "h2": Known(
+        "Volk-Makarewicz, chapter 1; closed form",
+        {"theta": 2.0, "t": 0.3},
+        0.1552901751,
+        {"theta": 0.0142775324, "t": 0.2677281884},
+    ),
+}
