@@ -18,28 +18,29 @@ class BuiltIn(Distribution):
     support_parameters: ClassVar[tuple[str, ...] | None] = ()
 
     def __init__(self, **parameters: Any) -> None:
-        super().__init__(**{name: self._real(name, value) for name, value in parameters.items()})
+        law = type(self).__name__
+        super().__init__(**{name: real(law, name, value) for name, value in parameters.items()})
 
     @staticmethod
     def _is_setting(value: Any) -> bool:
         return False
-
-    def _real(self, name: str, value: Any) -> Any:
-        if isinstance(value, int | float | np.integer | np.floating):
-            return float(value)
-        if isinstance(value, jax.Array | list | tuple):
-            return value
-        if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf":
-            return np.asarray(value, float)
-        raise TypeError(
-            f"{type(self).__name__} got {name}={value!r}. Pass a real number or an array of them."
-        )
 
     def _no_such_parameter(self, name: str) -> ValueError:
         return ValueError(
             f"{type(self).__name__} has no continuous parameter {name!r}. Name one of those in "
             f"{self!r}."
         )
+
+
+def real(law: str, name: str, value: Any) -> Any:
+    """A parameter as a float or an array, or the list that will become one."""
+    if isinstance(value, int | float | np.integer | np.floating):
+        return float(value)
+    if isinstance(value, jax.Array | list | tuple):
+        return value
+    if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf":
+        return np.asarray(value, float)
+    raise TypeError(f"{law} got {name}={value!r}. Pass a real number or an array of them.")
 
 
 def exactly_one(law: str, **options: Any) -> dict[str, Any]:

@@ -71,6 +71,31 @@ class Gamma(BuiltIn):
         raise self._no_such_parameter(name)
 
 
+class LogGamma(BuiltIn):
+    """The logarithm of a gamma draw with scale 1, which underflows if its shape is small."""
+
+    def __init__(self, *, shape: ArrayLike) -> None:
+        super().__init__(shape=shape)
+
+    def inverse_cdf(self, u: ArrayLike) -> Array:
+        u, shape = as_floats(u, self.shape)
+        return log(shape) + gamma_quantile(logit(u), shape)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        x, shape = as_floats(x, self.shape)
+        return probability(gamma_log_odds(x - log(shape), shape))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, shape = as_floats(x, self.shape)
+        return gamma_log_density(x - log(shape), shape)
+
+    def weak_derivative(self, name: str, u: Array, spare: Array) -> WeakDerivative:
+        if name != "shape":
+            raise self._no_such_parameter(name)
+        u, shape = as_floats(u, self.shape)
+        return _gamma_shape_derivative(u, shape).map(lambda s: log(shape) + s)
+
+
 class Beta(BuiltIn):
     """The law with a density proportional to x^(a - 1) (1 - x)^(b - 1), for 0 < x < 1."""
 
