@@ -71,3 +71,20 @@ def implicit_inverse(function: Function, search: Function, slope: Function) -> F
         return x, drift / slope(x, *primals)
 
     return inverse
+
+
+def nan_derivative(fails: Function, value: Array, *operands: Array) -> Array:
+    """`value`, with NaN derivatives in both modes where `fails(moving, value, *operands)`.
+
+    `moving` lists the positions of the operands that are being differentiated.
+    """
+    guarded = jax.custom_jvp(lambda value, *operands: value)
+
+    @partial(guarded.defjvp, symbolic_zeros=True)
+    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
+        moving = [i for i, tangent in enumerate(tangents[1:]) if not _is_zero(tangent)]
+        poison = jnp.where(fails(moving, *jax.lax.stop_gradient(primals)), jnp.nan, 0.0)
+        change = jnp.zeros_like(primals[0]) if _is_zero(tangents[0]) else tangents[0]
+        return guarded(*primals), change + poison * sum(tangents[1 + i].sum() for i in moving)
+
+    return guarded(value, *operands)

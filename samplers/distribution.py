@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import Enum
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -86,7 +87,7 @@ class Distribution:
         """P(X <= x)."""
         self._needs("inverse_cdf", to_get="cdf")
         _, form = take_apart(self)
-        return cdf_of_quantile(lambda u, *theta: invert(u, *theta, form=form), *self._operands(x))
+        return cdf_of_quantile(partial(invert, form=form), bool(self.discrete), *self._operands(x))
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The logarithm of the density, or of the probability if the law is discrete."""

@@ -4,15 +4,15 @@ Each takes that function as `f(point, *parameters)`, and points that have the re
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .autodiff import Function, derivative, implicit_inverse
+from .autodiff import Function, derivative, implicit_inverse, nan_derivative
+from .gaps import Support, finds_gap
 from .roots import bisect, epsilon
-
-Support = Callable[..., list[Array]]
 
 
 def _cross(cdf: Function, u: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -28,7 +28,10 @@ def _cross(cdf: Function, u: Array, low: Array, high: Array) -> tuple[Array, Arr
 
 
 def continuous_quantile(cdf: Function, support: Support, u: Array, *parameters: Array) -> Array:
-    """NaN where the CDF jumps over u, as no derivative of such a draw would be right."""
+    """NaN where the CDF jumps over u, as no derivative of such a draw would be right.
+
+    The derivatives of some draws are NaN if probability moves across a gap in the support.
+    """
 
     def search(u: Array, *theta: Array) -> Array:
         before, x = _cross(lambda x: cdf(x, *theta), u, *support(*theta))
@@ -36,7 +39,7 @@ def continuous_quantile(cdf: Function, support: Support, u: Array, *parameters: 
         return jnp.where(abs(cdf(x, *theta) - u) <= math.sqrt(epsilon()) + last_step, x, jnp.nan)
 
     inverse = implicit_inverse(cdf, search, lambda x, u, *theta: derivative(cdf)(x, *theta))
-    return inverse(u, *parameters)
+    return nan_derivative(partial(finds_gap, cdf, support), inverse(u, *parameters), u, *parameters)
 
 
 def integer_quantile(cdf: Function, support: Support, u: Array, *parameters: Array) -> Array:
@@ -45,8 +48,8 @@ def integer_quantile(cdf: Function, support: Support, u: Array, *parameters: Arr
     return jnp.where(jnp.isnan(cdf(k, *theta) + u), jnp.nan, jnp.where(k == 0, 0, k))
 
 
-def cdf_of_quantile(quantile: Function, x: Array, *parameters: Array) -> Array:
-    """The derivatives are NaN where the quantile is flat, as it is for a discrete law."""
+def cdf_of_quantile(quantile: Function, discrete: bool, x: Array, *parameters: Array) -> Array:
+    """The derivatives are NaN for a discrete law, and where the quantile is flat or jumps."""
 
     def search(x: Array, *theta: Array) -> Array:
         return bisect(lambda u: quantile(u, *theta) > x, jnp.zeros_like(x), jnp.ones_like(x))[0]
@@ -59,4 +62,11 @@ def cdf_of_quantile(quantile: Function, x: Array, *parameters: Array) -> Array:
     outside = (x < first) | (x >= last) | (x == -jnp.inf)
     inverse = implicit_inverse(quantile, search, lambda u, x, *th: derivative(quantile)(u, *th))
     u = inverse(jnp.where(outside, median, x), *parameters)
-    return jnp.where(jnp.isnan(x + median), jnp.nan, jnp.where(outside, x >= last, u))
+    u = jnp.where(jnp.isnan(x + median), jnp.nan, jnp.where(outside, x >= last, u))
+
+    def is_step(moving: Sequence[int], u: Array, x: Array, outside: Array, *theta: Array) -> Array:
+        slope = derivative(quantile)(u, *theta)
+        missed = abs(quantile(u, *theta) - x) > math.sqrt(epsilon()) * (abs(x) + slope)
+        return discrete | (~outside & ((slope == 0) | missed))
+
+    return nan_derivative(is_step, u, x, outside, *parameters)
