@@ -114,8 +114,9 @@ class StudentTCopula(EllipticalCopula):
         """Dependent uniforms along the last axis. The common divisor takes the first uniform."""
         extra, own = self._split(u)
         df = jnp.asarray(self.df, float)[..., None]
+        z = self._normals(own)
         log_half_chi_square = StudentTDivisor(shape=df / 2).sample(extra)
-        x = self._normals(own) * jnp.sqrt(df / 2) * jnp.exp(-log_half_chi_square / 2)
+        x = z * jnp.sqrt(df / 2) * jnp.exp(-log_half_chi_square / 2)
         return below_one(StudentT(df=df).cdf(x))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
+_LEAST_SIZE = 2  # a scalar gains nothing from the series, which takes longer to compile
 _SQRT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
 _ONE_BITS = np.float64(1).view(np.uint64)
 _TWO_52_BITS = np.float64(2**52).view(np.uint64)
@@ -44,12 +46,13 @@ def _elementwise(
     ad.defjvp(primitive, tangent)
     batching.defvectorized(primitive)
 
-    def cpu(x: Array) -> Array:
-        # A scalar gains nothing from the series, which takes longer to compile.
-        return on_cpu(x) if x.dtype == jnp.float64 and x.size > 1 else anywhere(x)
+    def lower_for_cpu(context: Any, x: Any) -> Any:
+        (kind,) = context.avals_in
+        pays = kind.dtype == jnp.float64 and kind.size >= _LEAST_SIZE
+        return mlir.lower_fun(on_cpu if pays else anywhere, multiple_results=False)(context, x)
 
     mlir.register_lowering(primitive, mlir.lower_fun(anywhere, multiple_results=False))
-    mlir.register_lowering(primitive, mlir.lower_fun(cpu, multiple_results=False), platform="cpu")
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
     return lambda x: primitive.bind(jnp.asarray(x, float))
 
 

@@ -56,11 +56,12 @@ def test_bad_arguments_are_named(make, error, message):
         make()
 
 
-def test_parameters_are_floats_that_keep_their_precision():
+def test_parameters_are_floats_that_keep_their_precision(jit):
     with jax.enable_x64(False):
         law = Normal(loc=[0.1, 1], scale=2)
     assert_array_equal(law.sample(0.5), [0.1, 1])
-    assert_allclose(jax.grad(lambda law: law.sample(0.9).sum())(law).scale, 2 * stats.norm.ppf(0.9))
+    gradient = jit(jax.grad(lambda law: law.sample(0.9).sum()))(law)
+    assert_allclose(gradient.scale, 2 * stats.norm.ppf(0.9))
 
 
 def test_vmap_over_a_law():
@@ -104,9 +105,9 @@ def test_missing_methods_are_derived(jit, kind):
     assert_allclose(second, 6 * x[2])
 
 
-def test_derived_cdf_is_right_outside_the_support():
+def test_derived_cdf_is_right_outside_the_support(jit):
     x = np.array([-np.inf, -1, 1e3, np.inf])
-    cdf, slope = jax.jvp(lambda s: ByQuantile(s).cdf(x), (2.0,), (1.0,))
+    cdf, slope = jit(lambda s: jax.jvp(lambda s: ByQuantile(s).cdf(x), (s,), (1.0,)))(2.0)
     assert_array_equal([cdf, slope], [[0, 0, 1, 1], [0, 0, 0, 0]])
 
 
@@ -118,7 +119,7 @@ def test_search_covers_negative_draws_and_formulas_that_overflow():
     assert_allclose(T2(loc=-3.0).sample(U[1:]), stats.t(2, -3).ppf(U[1:]), rtol=1e-9)
 
 
-def test_cdf_that_jumps_needs_declaring():
+def test_cdf_that_jumps_needs_declaring(jit):
     class Undeclared(Distribution):
         def cdf(self, x):
             return jnp.where(x < -2, 0, 1 - (1 - self.p) ** (jnp.floor(x) + 3))
@@ -127,10 +128,16 @@ def test_cdf_that_jumps_needs_declaring():
         discrete = True
 
     reference, k = stats.geom(0.3, loc=-3), np.array([-3, -2, 0, 0.5, 4])
-    assert np.isnan(Undeclared(p=0.3).sample(U[:4])).all()
-    assert_array_equal(Declared(p=0.3).sample(U), reference.ppf(U))
-    assert_allclose(Declared(p=0.3).log_prob(k), reference.logpmf(k))
-    assert_allclose(jax.grad(lambda p: Declared(p=p).log_prob(0.0))(0.3), 1 / 0.3 - 2 / 0.7)
+
+    def everything(p):
+        law, score = Declared(p=p), jax.grad(lambda p: Declared(p=p).log_prob(0.0))(p)
+        return Undeclared(p=p).sample(U[:4]), law.sample(U), law.log_prob(k), score
+
+    undeclared, x, log_prob, score = jit(everything)(0.3)
+    assert np.isnan(undeclared).all()
+    assert_array_equal(x, reference.ppf(U))
+    assert_allclose(log_prob, reference.logpmf(k))
+    assert_allclose(score, 1 / 0.3 - 2 / 0.7)
 
 
 def test_nan_parameter_ends_the_search():

@@ -1,7 +1,6 @@
 """Extreme parameters and uniforms, second derivatives, and the edges of parameter ranges."""
 
 import jax
-import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
@@ -20,12 +19,12 @@ from dsim.samplers import (
     StudentT,
     TruncatedNormal,
     Weibull,
+    fastmath,
 )
 from dsim.samplers.exponential import unit_erlang
 
 U = np.array([2.0**-53, 1e-9, 0.01, 0.3, 0.6, 0.99, 1 - 1e-9, 1 - 2.0**-53])
 SHAPES = np.array([0.01, 0.3, 1, 4.5, 100, 1e4])
-sample = jax.jit(lambda law, u: law.sample(u))
 
 
 @pytest.fixture(autouse=True)
@@ -56,10 +55,12 @@ def truncated_cdf(x, low, high):
     return (mp.ncdf(x) - mp.ncdf(low)) / (mp.ncdf(high) - mp.ncdf(low))
 
 
-def assert_quantiles(law, cdf, *parameters, rtol):
+def assert_quantiles(evaluate, law, cdf, *parameters, rtol):
     """The true quantile lies within `rtol` of each draw, or underflows with it."""
     low, high = law.support()
-    for x, u, least, most, *theta in np.broadcast(sample(law, U), U, low, high, *parameters):
+    for x, u, least, most, *theta in np.broadcast(
+        evaluate(law, U)[0]["x"], U, low, high, *parameters
+    ):
         margin = mp.mpf(rtol * abs(x) + 1e-300)
         theta = [mp.mpf(value) for value in theta]
         assert least <= x <= most
@@ -67,50 +68,54 @@ def assert_quantiles(law, cdf, *parameters, rtol):
         assert x + margin >= most or cdf(x + margin, *theta) >= u, (x, u, theta)
 
 
-def test_gamma_quantiles():
-    assert_quantiles(Gamma(shape=SHAPES[:, None]), gamma_cdf, SHAPES[:, None], rtol=2e-12)
+def test_gamma_quantiles(evaluate):
+    assert_quantiles(evaluate, Gamma(shape=SHAPES[:, None]), gamma_cdf, SHAPES[:, None], rtol=2e-12)
 
 
-def test_beta_quantiles():
+def test_beta_quantiles(evaluate):
     a, b = SHAPES[:, None, None], SHAPES[:, None]
-    assert_quantiles(Beta(a=a, b=b), beta_cdf, a, b, rtol=2e-12)
+    assert_quantiles(evaluate, Beta(a=a, b=b), beta_cdf, a, b, rtol=2e-12)
 
 
-def test_t_quantiles():
+def test_t_quantiles(evaluate):
     df = np.array([0.1, 1, 2.5, 30, 1e4, 1e8])[:, None]
-    assert_quantiles(StudentT(df=df), t_cdf, df, rtol=1e-12)
+    assert_quantiles(evaluate, StudentT(df=df), t_cdf, df, rtol=1e-12)
 
 
-def test_truncated_normal_quantiles():
+def test_truncated_normal_quantiles(evaluate):
     bounds = [(-1, 2), (11, 13), (40, np.inf), (-1001, -1000), (1, 1.001), (-np.inf, np.inf)]
     low, high = np.array(bounds).T[..., None]
-    assert_quantiles(TruncatedNormal(low=low, high=high), truncated_cdf, low, high, rtol=1e-14)
+    assert_quantiles(
+        evaluate, TruncatedNormal(low=low, high=high), truncated_cdf, low, high, rtol=1e-14
+    )
 
 
 def test_normal_and_erlang_quantiles():
     u = np.concatenate([np.logspace(-300, -1, 500), np.linspace(0, 1, 1001), U])
-    assert_allclose(sample(Normal(), u), special.ndtri(u), rtol=2e-15)
+    assert_allclose(Normal().sample(u), special.ndtri(u), rtol=2e-15)
     assert_allclose(jax.jit(unit_erlang)(U), special.gammaincinv(2, U), rtol=1e-12, atol=1e-15)
 
 
-def assert_counts(law, cdf, *parameters):
-    for k, u, *theta in np.broadcast(sample(law, U), U, *parameters):
+def assert_counts(evaluate, law, cdf, *parameters):
+    for k, u, *theta in np.broadcast(evaluate(law, U)[0]["x"], U, *parameters):
         k, theta = mp.mpf(k), [mp.mpf(value) for value in theta]
         assert (cdf(k - 1, *theta) if k else 0) < u <= cdf(k, *theta), (k, u, theta)
 
 
-def test_poisson_quantiles():
+def test_poisson_quantiles(evaluate):
     rate = np.array([1e-12, 0.5, 79, 81, 1e3, 1e6])[:, None]
-    assert_counts(Poisson(rate=rate), lambda k, r: mp.gammainc(k + 1, r, regularized=True), rate)
+    assert_counts(
+        evaluate, Poisson(rate=rate), lambda k, r: mp.gammainc(k + 1, r, regularized=True), rate
+    )
 
 
-def test_binomial_quantiles():
+def test_binomial_quantiles(evaluate):
     n, p = np.array([1, 12, 1e3, 1e6])[:, None, None], np.array([1e-7, 0.35, 0.9999])[:, None]
 
     def cdf(k, n, p):
         return 1 if k == n else beta_cdf(1 - p, n - k, k + 1)
 
-    assert_counts(Binomial(n=n, p=p), cdf, n, p)
+    assert_counts(evaluate, Binomial(n=n, p=p), cdf, n, p)
 
 
 SECOND_ORDER = {
@@ -131,11 +136,21 @@ def test_second_derivatives_in_reverse_mode(jit, key):
     theta, u = (x.ravel() for x in np.meshgrid(np.array(values, float), [0.2, 0.9]))
 
     def second(f):
-        return jax.grad(lambda t: jax.grad(lambda t: f(t).sum())(t).sum())(theta)
+        """The second derivative of the elementwise f, and f itself."""
+
+        def total(t):
+            value = f(t)
+            return value.sum(), value
+
+        def total_slope(t):
+            slope, value = jax.grad(total, has_aux=True)(t)
+            return slope.sum(), value
+
+        return jax.grad(total_slope, has_aux=True)(theta)
 
     def everything(u):
-        x = make(theta).sample(u)
-        return x, second(lambda t: make(t).sample(u)), second(lambda t: make(t).cdf(x))
+        ddx, x = second(lambda t: make(t).sample(u))
+        return x, ddx, second(lambda t: make(t).cdf(x))[0]
 
     for t, x, ddx, ddf in np.broadcast(theta, *jit(everything)(u)):
         x, t = mp.mpf(x), mp.mpf(t)
@@ -176,48 +191,56 @@ def test_scores_survive_draws_that_round_to_an_end(jit, make, information, x64):
 @pytest.mark.parametrize(
     "law", [Gamma(shape=2.5, scale=2), Beta(a=2, b=5), StudentT(df=3), Weibull(shape=2, scale=3)]
 )
-def test_held_is_the_draw_and_its_log_prob(jit, law):
+def test_held_is_the_draw_and_its_log_prob(jit, evaluate, law):
     u = np.array([0.01, 0.5, 0.8])
     x, log_prob = jit(lambda law: law.held(u))(law)
-    assert_allclose(jit(lambda law: (law.cdf(x), law.log_prob(x)))(law), [u, log_prob], 1e-12)
+    values, _ = evaluate(law, x=x)
+    assert_allclose([values["cdf"], values["log_prob"]], [u, log_prob], 1e-12)
 
 
-def test_edges_give_constant_draws(jit):
+def test_edges_give_constant_draws(jit, evaluate):
     u = np.concatenate([[0], U, [1]])
     for law, value in [
         (Bernoulli(p=[[0], [1]]), [[0], [1]]),
         (Binomial(n=[[5], [5], [0], [0]], p=[[0], [1], [0.5], [1]]), [[0], [5], [0], [0]]),
         (Poisson(rate=0), 0),
-        (Categorical(probs=[0, 1, 0]), 1),
-        (Categorical(logits=[-np.inf, 0, -np.inf]), 1),
     ]:
-        x, cdf, log_prob = jit(lambda law: (x := law.sample(u), law.cdf(x), law.log_prob(x)))(law)
-        assert_array_equal(x, value + 0 * u)
-        assert_array_equal(cdf, 1)
-        assert_array_equal(log_prob, 0)
-    assert_array_equal(Geometric(p=1).sample(U), 1)
-    assert_array_equal(Normal(loc=2, scale=0).sample(U), 2)
-    assert_array_equal(Normal(loc=2, scale=0).cdf(np.array([1.9, 2])), [0, 1])
+        values, _ = evaluate(law, u, np.array(value))
+        assert_array_equal(values["x"], value + 0 * u)
+        assert_array_equal(values["cdf"], 1)
+        assert_array_equal(values["log_prob"], 0)
+    for law in (Categorical(probs=[0, 1, 0]), Categorical(logits=[-np.inf, 0, -np.inf])):
+        found = jit(lambda law: (x := law.sample(u), law.cdf(x), law.log_prob(x)))(law)
+        assert_array_equal(np.transpose(found), [[1, 1, 0]] * u.size)
+    assert_array_equal(evaluate(Geometric(p=1), U)[0]["x"], 1)
+    values, _ = evaluate(Normal(loc=2, scale=0), U[:, None], np.array([1.9, 2]))
+    assert_array_equal(values["x"], 2)
+    assert_array_equal(values["cdf"], [[0, 1]] * U.size)
 
 
 @pytest.mark.parametrize(
-    ("make", "edge", "expected"),
+    ("law", "expected"),
     [
-        (lambda rate: Poisson(rate=rate), 0.0, [-1, 0, 0]),
-        (lambda p: Bernoulli(p=p), 0.0, [-1, 0, 0]),
-        (lambda p: Binomial(n=3, p=p), 0.0, [-3, 0, 0]),
-        (lambda p: Binomial(n=3, p=p), 1.0, [0, 0, -3]),
-        (lambda p: Binomial(n=0, p=p), 0.5, [0, 0, 0]),
-        (lambda p: Geometric(p=p), 1.0, [0, 1, 0]),
+        (Poisson(rate=0), [-1, 0, 0]),
+        (Bernoulli(p=0), [-1, 0, 0]),
+        (Binomial(n=[3, 3, 0], p=[0, 1, 0.5]), [[-3, 0, 0], [0, 0, -3], [0, 0, 0]]),
+        (Geometric(p=1), [0, 1, 0]),
     ],
 )
-def test_derivatives_at_edges(jit, make, edge, expected):
-    k, law = np.arange(3.0), make(edge)
-    assert_allclose(jit(jax.jacrev(lambda p: make(p).cdf(k)))(edge), expected, atol=1e-14)
-    name = list(vars(law))[-1]
-    c, *parts = jit(lambda u: law.weak_derivative(name, u, u))(0.4)
-    plus, minus = (law.support()[0] if part is None else part for part in parts)
-    assert_array_equal(c * (1.0 * (plus <= k) - 1.0 * (minus <= k)), expected)
+def test_derivatives_at_edges(jit, law, expected):
+    k, name = np.arange(3.0), list(vars(law))[-1]
+
+    def both_ways(law):
+        def cdf(value):
+            return type(law)(**vars(law) | {name: value}).cdf(k)
+
+        c, *parts = law.weak_derivative(name, 0.4, 0.4)
+        plus, minus = (law.support()[0] if part is None else part for part in parts)
+        return jax.jacrev(cdf)(getattr(law, name)), c * (1.0 * (plus <= k) - 1.0 * (minus <= k))
+
+    slope, weak = jit(jax.vmap(both_ways))(jax.tree.map(np.atleast_1d, law))
+    assert_allclose(slope, np.atleast_2d(expected), atol=1e-14)
+    assert_array_equal(weak, np.atleast_2d(expected))
 
 
 def test_second_derivatives_of_count_cdfs(jit):
@@ -229,13 +252,25 @@ def test_second_derivatives_of_count_cdfs(jit):
     assert_allclose(jit(jax.vmap(jax.grad(jax.grad(cdfs))))(t), expected, rtol=1e-12)
 
 
-def test_invalid_parameters_end_in_nan(jit):
-    def draws(bad):
-        laws = [Gamma(shape=bad), Beta(a=bad, b=bad), StudentT(df=bad), Poisson(rate=bad)]
-        laws += [Binomial(n=bad, p=0.5), Binomial(n=5, p=bad)]
-        return jnp.stack([law.sample(0.3) for law in laws])
+def test_invalid_parameters_end_in_nan(evaluate):
+    bad = np.array([-2, np.nan, np.inf, -np.inf])
+    for law, names in [
+        (Gamma(shape=1), ["shape"]),
+        (Beta(a=1, b=1), ["a", "b"]),
+        (StudentT(df=1), ["df"]),
+        (Poisson(rate=1), ["rate"]),
+        (Binomial(n=5, p=0.5), ["n"]),
+        (Binomial(n=5, p=0.5), ["p"]),
+    ]:
+        vars(law).update(dict.fromkeys(names, bad))  # past the constructor, as traced values get
+        assert np.isnan(evaluate(law, 0.3)[0]["x"]).all()
 
-    assert np.isnan(jit(draws)(np.array([-2, np.nan, np.inf, -np.inf]))).all()
+
+def test_series_logarithms():
+    x = np.concatenate([np.logspace(-300, 300, 601), np.linspace(0.01, 3, 300), 1 + U])
+    assert_allclose(jax.jit(fastmath.log)(x), np.log(x), rtol=1e-15)
+    x = np.concatenate([x, -U])
+    assert_allclose(jax.jit(fastmath.log1p)(x), np.log1p(x), rtol=1e-15)
 
 
 @pytest.mark.parametrize("x64", [True, False])

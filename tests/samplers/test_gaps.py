@@ -32,14 +32,15 @@ class TwoBells(Distribution):
     [(TwoBlocks, [0.5, 1], [1.01, 2, 1e3]), (TwoBells, [0.5, 8], [60, 100, 1e3])],
 )
 def test_only_probability_that_crosses_a_gap_gives_nan(jit, kind, joined, parted, x64):
-    def slopes(start):
+    def slopes(start, u):
         def mean(weight, start, shift):
-            return kind(weight=weight, start=start).sample(U + shift).mean()
+            return kind(weight=weight, start=start).sample(u + shift).mean()
 
         return jnp.stack([jax.grad(mean, i)(0.3, start, 0.0) for i in range(3)])
 
+    starts = np.array(joined + parted)
     with jax.enable_x64(x64):
-        in_weight, in_start, in_u = np.array(jit(jax.vmap(slopes))(np.array(joined + parted))).T
+        in_weight, in_start, in_u = np.array(jit(jax.vmap(slopes, (0, None)))(starts, U.copy())).T
     assert_allclose(in_weight[:2], -np.array(joined), rtol=0.15)
     assert_allclose(in_start, 0.7, atol=0.03)
     assert np.isfinite(in_u[:2]).all()

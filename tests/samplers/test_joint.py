@@ -185,6 +185,8 @@ def test_discrete_frailty_is_differentiated_through_its_law():
 
     result = dsim.gradient(product, 0.5, n=100_000, seed=0, method="sf")
     assert_gradient(result, integrate.dblquad(slope, 0, 1, 0, 1)[0], 0.003)
+    with pytest.raises(ValueError, match="0 <= theta < 1"):
+        dsim.gradient(product, -0.5, n=100_000, seed=0, method="sf")
 
 
 @pytest.mark.parametrize(
@@ -215,12 +217,3 @@ def test_traced_matrices_out_of_range_give_nan(jit):
     bad = np.stack([np.tril(CORRELATION), 2 * CORRELATION, 2 * np.eye(3) - 1])
     draws = jit(jax.vmap(lambda rho: GaussianCopula(correlation=rho).sample(U[0, :3])))(bad)
     assert np.isnan(draws).any(axis=1).all()
-
-
-def test_traced_theta_out_of_range_is_named():
-    @dsim.model(uniforms=3)
-    def total(theta, u):
-        return AliMikhailHaqCopula(theta=theta).sample(u).sum()
-
-    with pytest.raises(ValueError, match="0 <= theta < 1"):
-        dsim.expectation(total, -0.5, n=100, seed=0)

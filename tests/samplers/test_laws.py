@@ -1,10 +1,9 @@
 """Every built-in law against SciPy, with several sets of parameters broadcast in one call."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -99,40 +98,22 @@ def log_prob(reference, x):
     return reference.logpmf(x) if hasattr(reference.dist, "pmf") else reference.logpdf(x)
 
 
-def slopes(function, law):
-    """The elementwise derivatives of `function(law)`, by parameter."""
-    one_each = jnp.eye(len(vars(law)))
-
-    def along(weights):
-        tangents = [w * jnp.ones_like(x) for w, x in zip(weights, vars(law).values(), strict=True)]
-        return jax.jvp(function, (law,), (jax.tree.unflatten(jax.tree.structure(law), tangents),))[
-            1
-        ]
-
-    stacked = jax.vmap(along)(one_each)
-    return {name: jax.tree.map(lambda x, i=i: x[i], stacked) for i, name in enumerate(vars(law))}
-
-
 @cache
-def evaluated(jit, key):
+def evaluated(evaluate, key):
     """Draws at U; cdf and log_prob at SciPy's draws and at odd points; and their derivatives."""
     case = CASES[key]
     x = case.scipy().ppf(U)
     low, high = (np.broadcast_to(end, (len(x), 1)) for end in case.scipy().support())
     odd = np.hstack([low - 0.5, high + 0.5, x[:, 4:5] + 0.25, low - INF, high + INF])
-
-    def everything(law, u, points):
-        def values(law):
-            return {"x": law.sample(u), "cdf": law.cdf(points), "log_prob": law.log_prob(points)}
-
-        return values(law), slopes(values, law)
-
-    return x, odd, *jit(everything)(case.law(), U, np.hstack([x, odd]))
+    found = evaluate(case.law(), np.resize(U, U.size + odd.shape[1]), np.hstack([x, odd]))
+    for results in (found[0], *found[1].values()):
+        results["x"] = results["x"][:, : U.size]
+    return x, odd, *found
 
 
 @every_law
-def test_values_match_scipy(jit, key):
-    x, odd, values, _ = evaluated(jit, key)
+def test_values_match_scipy(evaluate, key):
+    x, odd, values, _ = evaluated(evaluate, key)
     reference, points = CASES[key].scipy(), np.hstack([x, odd])
     assert_allclose(values["x"], x, rtol=1e-10, atol=1e-10 * (key in ("t", "truncated")))
     assert_allclose(values["cdf"], reference.cdf(points), rtol=1e-10)
@@ -145,8 +126,8 @@ def test_values_match_scipy(jit, key):
 
 
 @every_parameter
-def test_derivatives_match_differences(jit, key, name):
-    case, (x, odd, _, derivatives) = CASES[key], evaluated(jit, key)
+def test_derivatives_match_differences(evaluate, key, name):
+    case, (x, odd, _, derivatives) = CASES[key], evaluated(evaluate, key)
     got = derivatives[name]
     assert_allclose(got["cdf"][:, : U.size], case.slope(name, lambda r: r.cdf(x)), 1e-5, 1e-8)
     assert_array_equal(got["cdf"][:, U.size :][:, [0, 1, 3, 4]], np.zeros_like(odd[:, :4]))
@@ -161,21 +142,36 @@ def test_derivatives_match_differences(jit, key, name):
 
 
 GRID = 2000
+USING_SPARE = [("normal", "scale"), ("lognormal", "sigma"), ("geometric", "p")]
+MIDPOINTS = (np.arange(GRID) + 0.5) / GRID
+
+
+@lru_cache(maxsize=1)
+def weak_derivatives(jit, key):
+    """In all parameters of a law, from one program. Each set of values loops only as it needs."""
+
+    def of_law(law, u, spares):
+        return {
+            name: law.weak_derivative(name, *spares)
+            if (key, name) in USING_SPARE
+            else law.weak_derivative(name, u, u * np.nan)
+            for name in CASES[key].continuous_parameters
+        }
+
+    spares = np.repeat(MIDPOINTS, 500), np.tile((np.arange(500) + 0.5) / 500, GRID)
+    compiled, law = jit(of_law), CASES[key].law()
+    rows = zip(*jax.tree.leaves(law), strict=True)
+    found = [compiled(jax.tree.structure(law).unflatten(row), MIDPOINTS, spares) for row in rows]
+    return jax.tree.map(lambda *parts: np.vstack(parts), *found)
 
 
 @every_parameter
-def test_weak_derivative_is_the_derivative_of_the_cdf(jit, key, name):
+def test_weak_derivative_is_the_derivative_of_the_cdf(jit, evaluate, key, name):
     """c (F+ - F-) = dF/dtheta, by a midpoint rule in u and, if it is used, the spare uniform."""
     case = CASES[key]
-    uses_spare = (key, name) in [("normal", "scale"), ("lognormal", "sigma"), ("geometric", "p")]
-    u = spare = (np.arange(GRID) + 0.5) / GRID
-    if uses_spare:
-        u, spare = np.repeat(u, 500), np.tile((np.arange(500) + 0.5) / 500, GRID)
-    else:
-        spare = np.full_like(u, np.nan)
-    weak = jit(lambda law, u, v: law.weak_derivative(name, u, v))(case.law(), u, spare)
+    uses_spare, weak = (key, name) in USING_SPARE, weak_derivatives(jit, key)[name]
     x = case.scipy().ppf(U)
-    c = np.broadcast_to(weak.c, (len(x), u.size))
+    c = np.broadcast_to(weak.c, (len(x), GRID * (500 if uses_spare else 1)))
     assert_allclose(c, c[:, :1] + 0 * c, rtol=1e-12, equal_nan=False)
 
     def cdf(part):
@@ -188,15 +184,15 @@ def test_weak_derivative_is_the_derivative_of_the_cdf(jit, key, name):
 
     error = (
         c[:, :1] * (cdf(weak.plus) - cdf(weak.minus))
-        - evaluated(jit, key)[3][name]["cdf"][:, : U.size]
+        - evaluated(evaluate, key)[3][name]["cdf"][:, : U.size]
     )
     assert np.all(abs(error) <= c[:, :1] * (1.001 / GRID + uses_spare / 500))
 
 
 @every_law
-def test_single_precision(jit, key):
+def test_single_precision(jit, evaluate, key):
     case = CASES[key]
-    x, _, values, derivatives = evaluated(jit, key)
+    x, _, values, derivatives = evaluated(evaluate, key)
     with jax.enable_x64(False):
 
         def total(law):
