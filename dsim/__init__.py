@@ -3,6 +3,7 @@
 from . import estimators, samplers
 from ._api import expectation, gradient, simulate
 from ._comparison import Comparison, compare
+from ._distribution import cdf, density
 from ._model import Model, model
 from ._results import Estimate, Gradient
 from ._surrogate import surrogate
@@ -18,7 +19,9 @@ __all__ = [
     "Model",
     "NotApplicableError",
     "VarianceWarning",
+    "cdf",
     "compare",
+    "density",
     "estimators",
     "expectation",
     "gradient",

@@ -14,13 +14,15 @@ from ._diagnostics import Trouble, warn
 from ._engine import Budget, chunks
 from ._estimation import estimate_gradient, estimate_mean, plain_job
 from ._model import Model
-from ._problem import Problem
+from ._problem import Problem, View
 from ._results import Estimate, Gradient
 from .estimators.rule import Estimator
 
 
 @contextlib.contextmanager
-def posed(model: Model, theta: Any, args: Any, wrt: Any = None) -> Iterator[Problem]:
+def posed(
+    model: Model, theta: Any, args: Any, wrt: Any = None, view: View | None = None
+) -> Iterator[Problem]:
     """The problem, in float64 whatever the user's JAX settings."""
     traced = TypeError(
         "This function runs a whole experiment, so JAX cannot trace it. Inside jax.jit, jax.grad "
@@ -29,7 +31,7 @@ def posed(model: Model, theta: Any, args: Any, wrt: Any = None) -> Iterator[Prob
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((theta, args))):
         raise traced
     with jax.enable_x64(True):
-        problem = Problem(model, theta, args, wrt)
+        problem = Problem(model, theta, args, wrt, view)
         if any(isinstance(x, jax.core.Tracer) for x in problem.inputs):
             raise traced
         yield problem
@@ -150,6 +152,6 @@ def gradient(
     budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
     with posed(model, theta, args, wrt) as problem:
         problem.require_parameters()
-        result, troubles = estimate_gradient(problem, estimator, budget, began)
+        result, troubles, _ = estimate_gradient(problem, estimator, budget, began)
     announce(result, troubles)
     return result

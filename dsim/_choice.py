@@ -1,6 +1,6 @@
 """Which estimator differentiates which parameter: the user's, or the one that `auto` finds best."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
@@ -12,16 +12,14 @@ from ._engine import Budget
 from ._failures import ReplicationError
 from ._job import Job
 from ._problem import Problem
-from .estimators import IPA, METHODS, MVD, SF
+from .estimators import GLR, IPA, METHODS, MVD, SF, SPA
 from .estimators.errors import NotApplicableError
-from .estimators.rule import Estimator
+from .estimators.rule import Estimator, Rule
 
 # A parameter goes down a rung while it has no method, or none that passes its pilot.
-LADDER: tuple[tuple[Estimator, ...], ...] = (
-    (IPA(),),
-    (SF(hold="needed"), MVD(hold="needed")),
-    (SF(), MVD()),
-)
+_BY_LAWS = (SF(hold="needed"), MVD(hold="needed"))
+LADDER: tuple[tuple[Estimator, ...], ...] = ((IPA(),), _BY_LAWS, (SPA(),), (GLR(),), (SF(), MVD()))
+_MANY_JUMPS = 8
 
 
 @dataclass(frozen=True)
@@ -49,11 +47,39 @@ class _Trial(NamedTuple):
     failure: Exception | None = None
 
 
-def plan_for(problem: Problem, estimator: Estimator | None, budget: Budget) -> Plan:
+def plan_for(
+    problem: Problem, estimator: Estimator | None, budget: Budget, refused: dict[Rule, str]
+) -> Plan:
+    """`refused` holds the rules whose runs have shown that they do not apply, and why."""
     if estimator is None:
-        return _choose(problem, budget)
-    job = Job(problem, problem.rule(estimator, problem.wrt), budget)
-    return Plan(dict.fromkeys(problem.wrt, job), job.rule.reason)
+        return _choose(problem, budget, refused)
+    reasons: list[str] = []
+    for rule in _rules(problem, estimator, problem.wrt, refused, reasons):
+        try:
+            return Plan(dict.fromkeys(problem.wrt, Job(problem, rule, budget)), rule.reason)
+        except NotApplicableError as error:
+            reasons.append(str(error))
+    raise NotApplicableError(f"{reasons[-1]} {advice(problem, [estimator.name])}")
+
+
+def _rules(
+    problem: Problem,
+    estimator: Estimator,
+    wrt: tuple[int, ...],
+    refused: dict[Rule, str],
+    reasons: list[str],
+) -> Iterator[Rule]:
+    """Those of the method's variants. `reasons` is told of each that does not apply."""
+    for variant in estimator.variants():
+        try:
+            rule = problem.rule(variant, wrt)
+        except NotApplicableError as error:
+            reasons.append(str(error))
+            continue
+        if rule in refused:
+            reasons.append(refused[rule])
+        else:
+            yield rule
 
 
 def advice(problem: Problem, tried: Sequence[str]) -> str:
@@ -87,35 +113,71 @@ def refusal(problem: Problem, leaf: int, found: Sequence[str] = ()) -> NotApplic
     )
 
 
-def _choose(problem: Problem, budget: Budget) -> Plan:
+def _choose(problem: Problem, budget: Budget, refused: dict[Rule, str]) -> Plan:
     for leaf in problem.wrt:
         if all(problem.obstacle(each, leaf) for rung in LADDER for each in rung):
             raise refusal(problem, leaf)
     trials: dict[int, list[_Trial]] = {leaf: [] for leaf in problem.wrt}
-    refused: list[str] = []
+    reasons: dict[str, list[str]] = {}
     seen = set()
-    for rung in LADDER:
-        pending = [leaf for leaf in problem.wrt if not any(map(_settles, trials[leaf]))]
+    for rung, candidates in _rungs(problem):
+        pending = [leaf for leaf in candidates if not any(map(_ends_search, trials[leaf]))]
         for estimator in rung:
-            if not (leaves := tuple(i for i in pending if not problem.obstacle(estimator, i))):
-                continue
-            try:
-                rule = problem.rule(estimator, leaves)
-                # With no draw to hold, every method is the pathwise derivative.
-                identity = (rule.method if rule.held else "ipa", rule.held, leaves)
-                if identity not in seen:
-                    seen.add(identity)
-                    for leaf, trial in _try(Job(problem, rule, budget)).items():
-                        trials[leaf].append(trial)
-            except NotApplicableError as error:
-                refused.append(str(error))
+            leaves = tuple(i for i in pending if not problem.obstacle(estimator, i))
+            said = reasons.setdefault(estimator.name, [])
+            for rule in _rules(problem, estimator, leaves, refused, said) if leaves else ():
+                # With no draw to hold and no jump to cross, every method is IPA.
+                identity = (
+                    rule if rule.jumps else (rule.method if rule.held else "", rule.held, leaves)
+                )
+                if identity in seen:
+                    continue
+                seen.add(identity)
+                try:
+                    tried = _try(Job(problem, rule, budget))
+                except NotApplicableError as error:
+                    said.append(str(error))
+                    continue
+                for leaf, trial in tried.items():
+                    trials[leaf].append(trial)
+                if all(map(_settles, tried.values())):
+                    break
     for leaf in problem.wrt:
         if not trials[leaf]:
-            raise refusal(problem, leaf, refused)
+            raise refusal(problem, leaf, [said[-1] for said in reasons.values() if said])
     chosen = _cheapest(trials)
     failure = next((trial.failure for trial in chosen.values() if trial.failure), None)
     owners = {leaf: trial.job for leaf, trial in chosen.items()}
     return Plan(owners, _reason(problem, trials, chosen), failure)
+
+
+def _rungs(problem: Problem) -> Iterator[tuple[Sequence[Estimator], Sequence[int]]]:
+    """Each rung, and the parameters that may try it.
+
+    If one of them needs SPA, the others that reach no discrete draw get it at almost no further
+    work, and as a rule with less variance. They leave the laws until after it.
+    """
+    simulation = problem.simulation
+
+    def needs_spa(leaf: int) -> bool:
+        before = (each for rung in LADDER[:2] for each in rung)
+        return all(problem.obstacle(each, leaf) for each in before) and not problem.obstacle(
+            SPA(), leaf
+        )
+
+    def moves_a_count(leaf: int) -> bool:
+        jumps = simulation.jumps.reach(simulation.variables([leaf]), {}).jumps
+        return any(edge.node.name == "draw" for edge in jumps)
+
+    yield LADDER[0], problem.wrt
+    jumpy = [leaf for leaf in problem.wrt if problem.obstacle(IPA(), leaf)]
+    waiting = (
+        [leaf for leaf in jumpy if not moves_a_count(leaf)] if any(map(needs_spa, jumpy)) else []
+    )
+    yield _BY_LAWS, [leaf for leaf in problem.wrt if leaf not in waiting]
+    yield from ((rung, problem.wrt) for rung in LADDER[2:-1])
+    yield _BY_LAWS, waiting
+    yield LADDER[-1], problem.wrt
 
 
 def _try(job: Job) -> dict[int, _Trial]:
@@ -139,8 +201,14 @@ def _try(job: Job) -> dict[int, _Trial]:
 
 def _settles(trial: _Trial) -> bool:
     """A NaN along the path is the model's fault, and no other method should hide it."""
-    broken = isinstance(trial.failure, ReplicationError) and not trial.job.rule.held
+    rule = trial.job.rule
+    broken = isinstance(trial.failure, ReplicationError) and not (rule.held or rule.jumps)
     return broken or trial.trouble.severity <= Severity.SPARSE
+
+
+def _ends_search(trial: _Trial) -> bool:
+    """SPA's work grows with the number of jumps, and that of GLR need not."""
+    return _settles(trial) and trial.job.rule.jumps <= _MANY_JUMPS
 
 
 def _cheapest(trials: dict[int, list[_Trial]]) -> dict[int, _Trial]:
@@ -172,8 +240,6 @@ def _reason(problem: Problem, trials: dict[int, list[_Trial]], chosen: dict[int,
     sentences = []
     for job, leaves in groups.items():
         own, parts = chosen[leaves[0]], [job.rule.reason]
-        if obstacle := problem.obstacle(IPA(), leaves[0]):
-            parts.append(f"not IPA, as {obstacle}")
         for rival in (trial for trial in trials[leaves[0]] if trial is not own):
             if rival.trouble.severity > own.trouble.severity:
                 why = f'whose pilot showed: "{rival.trouble.text.partition(". ")[0].rstrip(".")}"'
@@ -184,4 +250,7 @@ def _reason(problem: Problem, trials: dict[int, list[_Trial]], chosen: dict[int,
         names += ", ..." * (len(leaves) > 4)
         title = f"{job.rule.method.upper()} for {names}: " * (len(groups) > 1)
         sentences.append(title + "; ".join(dict.fromkeys(parts)))
+    obstacles = (problem.obstacle(IPA(), leaf) for leaf in chosen)
+    if obstacle := next(filter(None, obstacles), None):
+        sentences.append(f"IPA would miss a jump: {obstacle}")
     return ". ".join(sentences)

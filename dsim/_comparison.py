@@ -1,6 +1,5 @@
 """Several estimators side by side on one model."""
 
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,10 +9,9 @@ import numpy as np
 
 from ._api import posed
 from ._arguments import check_method, check_seed
-from ._choice import plan_for
 from ._diagnostics import Severity, warn
 from ._engine import Budget
-from ._estimation import run_plan
+from ._estimation import estimate_gradient
 from ._failures import ReplicationError
 from ._model import Model
 from ._results import Gradient, derivative_rows
@@ -125,8 +123,7 @@ def compare(
         for number, (name, estimator) in enumerate(estimators.items()):
             own = replace(budget, key=subkey(budget.key, number))
             try:
-                plan = plan_for(problem, estimator, own)
-                result, troubles = run_plan(problem, plan, own, time.perf_counter())
+                result, troubles, plan = estimate_gradient(problem, estimator, own, None)
             except (NotApplicableError, ReplicationError) as error:
                 rows[name] = Row(note="not applicable. " + str(error))
                 failures += [error] * isinstance(error, ReplicationError)

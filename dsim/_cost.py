@@ -20,15 +20,15 @@ def operation_cost(node: Node) -> int:
 
 def work(program: Program) -> int:
     """Of a program whose last input holds its uniforms."""
-    return _work(program) + _UNIFORM_COST * program.inputs[-1].size
+    return program_work(program) + _UNIFORM_COST * program.inputs[-1].size
 
 
-def _work(program: Program) -> int:
+def program_work(program: Program) -> int:
     total = 0
     for node in program.nodes:
         if node.bodies:
             turns = _TURNS if node.name == "while" else node.params.get("length", 1)
-            total += turns * sum(map(_work, node.bodies))
+            total += turns * sum(map(program_work, node.bodies))
         elif node.name not in REARRANGING:
             total += operation_cost(node) * max(var.size for var in (*node.inputs, *node.outputs))
     return total

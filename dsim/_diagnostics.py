@@ -48,7 +48,7 @@ def warn(text: str, category: type[Warning]) -> None:
 
 def value_troubles(job: Job, tally: Tally) -> Iterator[Trouble]:
     moments, problem = tally.pooled, job.problem
-    places = problem.as_output(job.split(np.arange(len(moments.mean))).value)
+    places = problem.as_output(job.places.value)
     leaves = zip(jax.tree.leaves_with_path(places), problem.output_variables(), strict=True)
     for (path, columns), var in leaves:
         name = "the output" + jax.tree_util.keystr(path)
@@ -62,20 +62,25 @@ def value_troubles(job: Job, tally: Tally) -> Iterator[Trouble]:
                 f"All replications gave the same value of {name}, so its error bar is 0. If it "
                 f"can vary, the event is too rare for this n. {cure}",
             )
+    if _off_centre(moments, job.places.residual):
+        yield Trouble(
+            Severity.BIASED,
+            "SPA is biased: `conditional` does not have the mean of the model, so it is not a "
+            "conditional expectation of it.",
+        )
 
 
 def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
     rule, moments = job.rule, tally.pooled
     method, name = rule.method.upper(), rule.simulation.names[leaf]
-    places = job.split(np.arange(len(moments.mean)))
+    places = job.places
     columns = places.derivative[:, job.columns_of(leaf)]
     influenced = rule.simulation.flow.downstream(rule.simulation.variables([leaf]))
     size = abs(np.asarray(job.problem.inputs[leaf])).ravel()
     size = np.where(size == 0, 1, size)
 
     for divisor, (negative, positive) in zip(rule.divisors, places.signs, strict=True):
-        moves = any(influenced.intersection(roots) for roots in divisor.roots.values())
-        if moves and moments.mean[negative] > 0 and _crosses(job, moments, negative, positive):
+        if leaf in divisor.movers and _crosses(job, moments, negative, positive):
             yield Trouble(
                 Severity.BIASED,
                 f"{method} may be biased: {name} moves a divisor, or the argument of a logarithm, "
@@ -88,7 +93,7 @@ def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
             f"{method} may be biased: a probability or a rate is within {gaps[-1]:g} of the edge "
             "of its range, and the method misses the outcomes that this makes rare.",
         )
-    if rule.centred and _off_centre(moments, places.scores[job.columns_of(leaf)], size):
+    if rule.centred and _off_centre(moments, places.scores[:, job.columns_of(leaf)], size):
         yield Trouble(
             Severity.BIASED,
             f"{method} may be biased: the score in {name} does not average 0, as it must. An "

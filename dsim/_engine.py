@@ -109,6 +109,9 @@ class Job(Protocol):
     def failure(self, key: int, start: int, count: int, total: int) -> Exception:
         """Why these replications, of `total` in their stream, gave no finite moments."""
 
+    def verify(self, moments: Moments) -> None:
+        """Raises if there is no point in going on."""
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -137,6 +140,8 @@ def run(
                             raise job.failure(key, start, count, total)
                 new, done = list(map(Tally.of, result)), start + count
                 tallies = list(map(operator.add, so_far.tallies, new)) if start else new
+                for job, tally in zip(jobs, tallies, strict=True):
+                    job.verify(tally.pooled)
                 so_far = Outcome(tallies, done * len(keys), "n")
                 balanced = len(keys) == 1 or done.bit_count() == 1
                 if precise and balanced and precise(tallies):

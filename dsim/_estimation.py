@@ -9,12 +9,12 @@ import numpy as np
 from ._choice import Plan, advice, plan_for
 from ._diagnostics import FEW, Severity, Trouble, gradient_troubles, value_troubles
 from ._engine import Budget, Outcome, Tally, run
+from ._failures import Refusal
 from ._job import Job
 from ._problem import Problem
 from ._results import Estimate, Gradient, critical_value
 from .estimators import IPA
-from .estimators.errors import NotApplicableError
-from .estimators.rule import Estimator
+from .estimators.rule import Estimator, Rule
 
 _LEAST_FOR_TOLERANCE = 1024
 _LEAST_FOR_NO_VARIANCE = 2**20
@@ -29,7 +29,7 @@ def estimate_mean(problem: Problem, budget: Budget, began: float) -> tuple[Estim
     job = plain_job(problem, budget)
 
     def precise(tallies: list[Tally]) -> bool:
-        return _precise(job, tallies[0], _places(job, tallies[0]).value)
+        return _precise(job, tallies[0], job.places.value)
 
     outcome = run([job], budget, precise if budget.tolerant else None)
     troubles = [*value_troubles(job, outcome.tallies[0]), *_shortfall(budget, outcome)]
@@ -37,20 +37,27 @@ def estimate_mean(problem: Problem, budget: Budget, began: float) -> tuple[Estim
 
 
 def estimate_gradient(
-    problem: Problem, estimator: Estimator | None, budget: Budget, began: float
-) -> tuple[Gradient, list[Trouble]]:
-    """The result, and what the caller should warn of."""
-    try:
-        plan = plan_for(problem, estimator, budget)
-        return run_plan(problem, plan, budget, began)
-    except NotApplicableError as error:
-        if estimator is None:
-            raise
-        raise NotApplicableError(f"{error} {advice(problem, [estimator.name])}") from None
+    problem: Problem,
+    estimator: Estimator | None,
+    budget: Budget,
+    began: float | None,
+    value: bool = True,
+) -> tuple[Gradient, list[Trouble], Plan]:
+    """The result, and what the caller should warn of: about the value too, if that is wanted.
+
+    With no `began`, planning is not timed.
+    """
+    refused: dict[Rule, str] = {}
+    while True:
+        plan = plan_for(problem, estimator, budget, refused)
+        try:
+            return *_run_plan(problem, plan, budget, began or time.perf_counter(), value), plan
+        except Refusal as refusal:
+            refused[refusal.rule] = str(refusal)
 
 
-def run_plan(
-    problem: Problem, plan: Plan, budget: Budget, began: float
+def _run_plan(
+    problem: Problem, plan: Plan, budget: Budget, began: float, value: bool
 ) -> tuple[Gradient, list[Trouble]]:
     jobs = plan.jobs
 
@@ -59,7 +66,7 @@ def run_plan(
 
     def precise(tallies: list[Tally]) -> bool:
         return all(
-            _precise(job, tally, _places(job, tally).derivative[:, job.columns_of(leaf)])
+            _precise(job, tally, job.places.derivative[:, job.columns_of(leaf)])
             for leaf, job, tally in owned(tallies)
         )
 
@@ -69,7 +76,8 @@ def run_plan(
     parts = owned(outcome.tallies)
     found = [Trouble(Severity.BIASED, job.rule.bias) for job in jobs if job.rule.bias]
     found += [trouble for leaf, job, t in parts for trouble in gradient_troubles(job, t, leaf)]
-    troubles = [*value_troubles(jobs[0], outcome.tallies[0]), *_shortfall(budget, outcome)]
+    troubles = list(value_troubles(jobs[0], outcome.tallies[0])) if value else []
+    troubles += _shortfall(budget, outcome)
     for severity, text in dict.fromkeys(found):
         cure = advice(problem, [job.rule.method for job in jobs]) * (severity == Severity.BIASED)
         troubles.append(Trouble(severity, f"{text} {cure}".strip()))
@@ -81,10 +89,6 @@ def run_plan(
         reason=" ".join([plan.reason + ".", *(job.rule.caveat for job in jobs)]).strip(),
     )
     return result, troubles
-
-
-def _places(job: Job, tally: Tally) -> Any:
-    return job.split(np.arange(len(tally.pooled.mean)))
 
 
 def _precise(job: Job, tally: Tally, columns: Any) -> bool:

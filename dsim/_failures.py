@@ -31,6 +31,14 @@ class ReplicationError(ValueError):
     u: Any
 
 
+class Refusal(NotApplicableError):
+    """A job's run showed that its method does not apply. Another may."""
+
+    def __init__(self, job: "Job", text: str) -> None:
+        super().__init__(text)
+        self.rule = job.rule
+
+
 def explain(job: "Job", key: int, start: int, count: int, total: int) -> Exception:
     """Replications before `start` were sound. Later ones are counted too, if that is quick."""
     kernel = job.kernel
@@ -51,9 +59,12 @@ def explain(job: "Job", key: int, start: int, count: int, total: int) -> Excepti
         )
 
     number, sample, code = first
+    for alarm, level in zip(job.rule.alarms, sample.alarms, strict=True):
+        if level > alarm.tolerance and np.isfinite(sample.value).all():
+            return Refusal(job, f"{job.rule.method.upper()} does not apply: {alarm.text}")
     fault = job.rule.simulation.faults[abs(code) - 1] if code else None
     if fault and fault.refusal:
-        return NotApplicableError(str(fault))
+        return Refusal(job, str(fault))
     cause = str(fault) if fault else _not_finite(job, sample)
     if code < 0:
         cause = f"{job.rule.method.upper()} reran the model {job.rule.reruns}, and then: {cause}"

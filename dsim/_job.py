@@ -5,15 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ._engine import Budget, Tally, run
-from ._failures import explain
+from ._failures import Refusal, explain
 from ._kernel import Kernel
-from ._moments import Floats
+from ._moments import Floats, Moments
 from ._problem import Problem
-from .estimators.rule import Rule, Sample
+from .estimators.rule import SURVEY_SIZE, Rule, Sample, Survey
 from .samplers.streams import subkey
 
 _PILOT = (512, 4096)  # the least and the most replications
@@ -23,18 +24,20 @@ _PILOT_WORK, _PILOT_BYTES = 2**31, 2**27
 class Job:
     def __init__(self, problem: Problem, rule: Rule, budget: Budget) -> None:
         self.problem, self.rule, self.budget = problem, rule, budget
-        baseline = np.zeros(rule.shape if rule.baseline else ())
-        self.inputs = jax.device_put([*problem.inputs, baseline])
+        constants = self._survey(rule.survey) if rule.survey else ()
+        baseline = np.zeros(
+            (2 * rule.choices if rule.choices > 1 else 1, *rule.shape * rule.baseline)
+        )
+        self.inputs = jax.device_put([*problem.inputs, *constants, baseline])
         self.kernel: Kernel = problem.built((rule, budget.sampling), self._compile)
-        self.shapes = [var.shape for var in self.kernel.program.outputs[:-1]]
+        self.shapes = self.kernel.shapes
+        self.places = self.split(np.arange(sum(map(math.prod, self.shapes))))
         if rule.baseline:
-            self.inputs[-1] = jax.device_put(self._fit_baseline())
+            self._fit_baseline(baseline)
 
     def split(self, columns: Any) -> Any:
         """Rows of the kernel's columns as the parts of a `Sample`, without the fault."""
-        parts = np.split(columns, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        pairs = zip(parts, self.shapes, strict=True)
-        return Sample._make([*(x.reshape(shape + x.shape[1:]) for x, shape in pairs), None])
+        return Sample._make([*self.kernel.split(columns), None])
 
     def columns_of(self, leaf: int) -> slice:
         """Where a parameter lies along the derivative's second axis."""
@@ -54,6 +57,24 @@ class Job:
     def failure(self, key: int, start: int, count: int, total: int) -> Exception:
         return explain(self, key, start, count, total)
 
+    def verify(self, moments: Moments) -> None:
+        """Refuses if a condition of the method is seen to fail."""
+        for alarm, level in zip(self.rule.alarms, moments.mean[self.places.alarms], strict=True):
+            if level > alarm.tolerance:
+                raise Refusal(self, f"{self.rule.method.upper()} does not apply: {alarm.text}")
+
+    def _survey(self, survey: Survey) -> list[Floats]:
+        def measure(*given: Array) -> tuple:
+            return survey.measure(given[:-1], given[-1]), jnp.zeros((), int)
+
+        def compile() -> Kernel:
+            return Kernel(measure, self.problem.inputs, self.rule.simulation.u.size, "mc")
+
+        kernel = self.problem.built(survey.measure, compile)
+        n = max(SURVEY_SIZE // 8, min(SURVEY_SIZE, _PILOT_WORK // (kernel.work + 1)))
+        means = kernel.moments(self.problem.inputs, subkey(self.budget.key ^ 2**63, 2), 0, n).mean
+        return [np.asarray(x, float) for x in survey.fit(*kernel.split(means))]
+
     def _pilot_budget(self, purpose: int) -> Budget:
         size = min(self.budget.n / 16, _PILOT_WORK / (self.kernel.work + 1))
         n = 2 ** int(math.log2(np.clip(size, *_PILOT)))
@@ -70,14 +91,45 @@ class Job:
 
         return Kernel(replication, self.inputs, own + rule.spare, self.budget.sampling)
 
-    def _fit_baseline(self) -> Floats:
-        """The b that makes Var(derivative - b score) least: a regression slope."""
+    def _fit_baseline(self, fitted: Floats) -> None:
+        """Regresses the derivative on what has mean zero: the scores, and any contrasts."""
         budget = self._pilot_budget(0)
         n = max(32, min(budget.n, _PILOT_BYTES // (8 * sum(map(math.prod, self.shapes)))))
-        sample = self.split(self.kernel.values(self.inputs, budget.key, 0, n)[0])
+
+        def pilot() -> Any:
+            self.inputs[-1] = jax.device_put(np.nan_to_num(fitted, posinf=0, neginf=0))
+            return self.split(self.kernel.values(self.inputs, budget.key, 0, n)[0])
+
         with np.errstate(all="ignore"):  # a NaN here will show, with its cause, in the run itself
-            score = sample.scores - sample.scores[:, :1]
-            score -= score.mean(axis=-1, keepdims=True)
-            slope = np.einsum("mpn,pn->mp", sample.derivative, score) / (score**2).sum(axis=-1)
+            sample = pilot()
             mean = sample.value.mean(axis=-1, keepdims=True)
-        return np.nan_to_num(np.where(np.isfinite(slope), slope, mean), posinf=0, neginf=0)
+            spread = sample.value.std(axis=-1, keepdims=True)
+            if len(fitted) == 1:
+                score = _centred(sample.scores[0])
+                slope = np.einsum("mpn,pn->mp", sample.derivative, score) / (score**2).sum(axis=-1)
+                # A score that is all rounding error must not get a huge coefficient.
+                plausible = abs(slope - mean) <= 100 * spread
+                fitted[0] = np.where(plausible, slope, mean)
+            else:
+                fitted[0] = mean
+                sample = pilot()
+                controls = np.vstack([sample.scores[:, None] * spread[..., None], sample.contrasts])
+                fitted[1:] = _regression(sample.derivative, controls)
+                fitted[1 : 1 + len(sample.scores)] *= spread
+        self.inputs[-1] = jax.device_put(np.nan_to_num(fitted, posinf=0, neginf=0))
+
+
+def _centred(x: Floats) -> Floats:
+    """Exactly zero where x is constant along its last axis."""
+    x = x - x[..., :1]
+    return x - x.mean(axis=-1, keepdims=True)
+
+
+def _regression(y: Floats, controls: Floats) -> Floats:
+    """For each output and parameter, the coefficient of each control. Negligible ones get none."""
+    x = np.nan_to_num(_centred(controls), posinf=0, neginf=0)
+    norms = np.sqrt((x**2).sum(axis=-1))
+    norms = np.where(norms > 1e-4 * np.sqrt((y**2).sum(axis=-1)) + 1e-300, norms, np.inf)
+    x /= norms[..., None]
+    inverse = np.linalg.pinv(np.einsum("ampn,bmpn->mpab", x, x), rcond=1e-9, hermitian=True)
+    return np.einsum("mpab,bmp->amp", inverse, np.einsum("bmpn,mpn->bmp", x, y)) / norms

@@ -1,5 +1,6 @@
 """One replication, compiled into a loop over tiles of them that keeps sums for each lane."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -43,6 +44,7 @@ class Kernel:
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
         u = jax.ShapeDtypeStruct((uniforms,), jnp.float64)
         self.program = simplify(trace(function, *shapes, u).program)
+        self.shapes = [var.shape for var in self.program.outputs[:-1]]
         self.work, each = work(self.program), _bytes_each(self.program)
         self.width = _width(self.work, each)
         self.bytes = self.width * each
@@ -50,6 +52,11 @@ class Kernel:
         directions = jax.ShapeDtypeStruct((SOBOL_BITS, self.dimensions), jnp.uint32)
         lowered = jax.jit(self._loop).lower(shapes, np.uint64(0), 0, 0, directions)
         self._compiled = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+
+    def split(self, columns: Any) -> list[Any]:
+        """Rows of the columns as the arrays that the function returned."""
+        parts = np.split(columns, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        return [x.reshape(shape + x.shape[1:]) for x, shape in zip(parts, self.shapes, strict=True)]
 
     def moments(self, inputs: Sequence[Any], key: int, start: int, count: int) -> Moments:
         """Of the columns, side by side. An antithetic pair counts once; a fault gives NaN."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._cost import operation_cost
+from ._cost import operation_cost, program_work
 from .estimators.flow import Flow
 from .estimators.indexing import bind_on_integers
 from .estimators.primitives import ELEMENTWISE, INDEXING, REARRANGING
@@ -20,6 +20,7 @@ from .estimators.program import CUSTOM, Const, Node, Program, Var
 
 # XLA recomputes a value in each of its consumers. Above this cost, storing it is faster.
 _WORTH_STORING = 6
+_WORTH_SKIPPING = 50  # the work of a branch that is run only if some lane takes it
 _FUSED = ELEMENTWISE | REARRANGING
 _FEW_UNIFORMS = 16  # these are made at once, which compiles faster
 
@@ -192,6 +193,14 @@ class Lanes:
         (number,), branches = operands, [outputs_of(body) for body in node.bodies]
         if not number.lanes:
             return self.unpack(node.outputs, lax.switch(number.array, branches))
-        cases = zip(*(branch() for branch in branches), strict=True)
+
+        def if_taken(case: int) -> list[Array]:
+            if program_work(node.bodies[case]) < _WORTH_SKIPPING:
+                return branches[case]()
+            blank = [_Value(jnp.zeros(var.shape, var.dtype), False) for var in node.outputs]
+            taken = jnp.any(number.array == case)
+            return lax.cond(taken, branches[case], lambda: self.pack(node.outputs, blank))
+
+        cases = zip(*map(if_taken, range(len(branches))), strict=True)
         chosen = [lax.select_n(jnp.broadcast_to(number.array, x[0].shape), *x) for x in cases]
         return self.unpack(node.outputs, chosen)

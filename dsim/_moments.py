@@ -75,7 +75,9 @@ class Moments:
         top = min(_TAIL_LANES, width // 8)
         if top < 8:
             return np.full(len(shares), np.inf)
-        excess = shares[:, -top - 1 :] - shares[:, width // 2, None]
+        excess = shares - shares[:, width // 2, None]
         with np.errstate(all="ignore"):
-            index = 2 / np.log(excess[:, 1:] / excess[:, :1]).mean(axis=-1)
-        return np.where(self.varies & (excess[:, 0] > 0), index, np.inf)
+            # A few dozen rare events look like a heavy tail, until one looks at the top alone.
+            logs = (np.log(excess[:, -k:] / excess[:, -k - 1, None]) for k in (top, top // 4))
+            index = 2 / np.minimum(*(x.mean(axis=-1) for x in logs))
+        return np.where(self.varies & (excess[:, -top - 1] > 0), index, np.inf)

@@ -4,7 +4,7 @@ import traceback
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from .estimators.source import is_library
 
 T = TypeVar("T")
 
-_CACHE_SIZE = 32
+_CACHE_SIZE = 64
 _NEEDS_VALUE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -37,6 +37,17 @@ def remember(cache: dict[Any, Any], key: Hashable, make: Callable[[], T]) -> T:
     if len(cache) > _CACHE_SIZE:
         del cache[next(iter(cache))]
     return value
+
+
+class View(NamedTuple):
+    """Studies `function(output, *inputs)` in the place of the model's output."""
+
+    function: Callable[..., Any]
+    inputs: dict[str, Any]
+
+
+def _itself(output: Any) -> Any:
+    return output
 
 
 @dataclass
@@ -60,8 +71,10 @@ class Problem:
     _theta: Any  # the tree structures
     _args: Any
 
-    def __init__(self, model: Model, theta: Any, args: Any = (), wrt: Any = None) -> None:
-        self.model = check_model(model)
+    def __init__(
+        self, model: Model, theta: Any, args: Any = (), wrt: Any = None, view: View | None = None
+    ) -> None:
+        self.model, self._view = check_model(model), view or View(_itself, {})
         if not isinstance(args, tuple | list):
             raise TypeError(
                 f"args must be a tuple, but is of type {type(args).__name__}. Write args=(data,)."
@@ -75,12 +88,21 @@ class Problem:
             f"The {count_uniforms(model.uniforms):,} uniforms of one replication",
             "Shorten the model, and raise n instead.",
         )
+        parameters += [check_parameter(*item) for item in self._view.inputs.items()]
+        self._names += list(self._view.inputs)
         self._trace, numbers = self._traced(parameters, data)
         self.simulation, self.output = self._trace.simulation, self._trace.output
         self.inputs = [*self._trace.captured, *parameters, *numbers]
         first = len(self._trace.captured)
         self.wanted = select(self._theta.unflatten(range(first, first + len(named))), wrt)
         self.wrt = tuple(jax.tree.leaves(self.wanted))
+        self.view_places = {
+            name: first + len(named) + i for i, name in enumerate(self._view.inputs)
+        }
+
+    def differentiate(self, wanted: Any) -> None:
+        """Instead of what `wrt` said: a pytree of places among the inputs."""
+        self.wanted, self.wrt = wanted, tuple(jax.tree.leaves(wanted))
 
     def require_parameters(self) -> None:
         if not sum(var.size for var in self.simulation.variables(self.wrt)):
@@ -91,13 +113,21 @@ class Problem:
         return remember(self._trace.built, key, make)
 
     def rule(self, estimator: Estimator, wrt: tuple[int, ...]) -> Rule:
-        return self.built((estimator, wrt), lambda: estimator.rule(self.simulation, wrt))
+        rules: dict[tuple[int, ...], Rule] = self._about(estimator)[0]
+        return remember(rules, wrt, lambda: estimator.rule(self.simulation, wrt))
 
     def obstacle(self, estimator: Estimator, leaf: int) -> str | None:
-        known: dict[int, str | None] = self.built((estimator, "obstacles"), dict)
+        known: dict[int, str | None] = self._about(estimator)[1]
         if leaf not in known:
             known[leaf] = estimator.obstacle(self.simulation, leaf)
         return known[leaf]
+
+    def _about(self, estimator: Estimator) -> tuple[dict, dict]:
+        """Its rules and obstacles. Functions among its options may read what has changed since."""
+        environment = fingerprint([x for x in vars(estimator).values() if callable(x)])[1:]
+        if self.built(estimator, lambda: ({}, {}, environment))[2] != environment:
+            self._trace.built[estimator] = {}, {}, environment
+        return self._trace.built[estimator][:2]
 
     def output_variables(self) -> Sequence[Var]:
         """The simulation's variable for each leaf of the output."""
@@ -142,29 +172,45 @@ class Problem:
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*parameters, *numbers))
         key: tuple = (self._theta, self._args, shapes, tuple(fixed), jnp.result_type(float))
         key += tuple(x if isinstance(x, Hashable) else id(x) for x in fixed.values())
+        key += (self._view.function,)
         reads = [self.model.function, *fixed.values()]
 
         def environment() -> list[Any]:
             return [mark for value in reads for mark in fingerprint(value)]
 
-        def make() -> _Trace:
-            traced, output = self._trace_model(shapes, fixed)
+        def simulation_of(function: Callable, view: Callable) -> tuple[Simulation, Any, list[Any]]:
+            traced, output = self._trace_function(function, view, shapes, fixed)
             names = [*["a traced value"] * len(traced.captured), *self._names]
             names += ["args"] * len(numbers)
-            return _Trace(Simulation(traced.program, names), output, traced.captured, environment())
+            return Simulation(traced.program, names, sibling), output, traced.captured
+
+        def sibling(function: Callable[..., Any]) -> Simulation:
+            simulation, _, captured = simulation_of(function, lambda output, *_: output)
+            if captured or cache[key].captured:
+                raise TypeError(
+                    "A function given to an estimator cannot be used with values that JAX traces "
+                    "outside the model. Pass those through theta or `args`."
+                )
+            return simulation
+
+        def make() -> _Trace:
+            return _Trace(*simulation_of(self.model.function, self._view.function), environment())
 
         if key in cache and (cache[key].captured or cache[key].environment != environment()):
             del cache[key]
         return remember(cache, key, make), numbers
 
-    def _trace_model(self, shapes: Sequence[Any], fixed: dict[int, Any]) -> tuple[Traced, Any]:
+    def _trace_function(
+        self, function: Callable, view: Callable, shapes: Sequence[Any], fixed: dict[int, Any]
+    ) -> tuple[Traced, Any]:
         count, output = self._theta.num_leaves, []
 
         def flat(inputs: list[Array], u: Array) -> Array:
-            numbers = iter(inputs[count:])
+            numbers = iter(inputs[len(self._names) :])
             data = [fixed[i] if i in fixed else next(numbers) for i in range(self._args.num_leaves)]
             theta, args = self._theta.unflatten(inputs[:count]), self._args.unflatten(data)
-            result = _real(self.model(theta, arrange_uniforms(self.model.uniforms, u), *args))
+            result = _real(function(theta, arrange_uniforms(self.model.uniforms, u), *args))
+            result = view(result, *inputs[count : len(self._names)])
             output.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result))
             leaves = [x.ravel().astype(float) for x in jax.tree.leaves(result)]
             return jax.lax.concatenate(leaves, 0)

@@ -30,6 +30,8 @@ class Estimate:
         seconds: The time that the call took, with any compilation.
         stopped: Why the run ended: "n", "tolerance" or "interrupt".
         warnings: The texts of the warnings that apply to it.
+        method: The name of the derivative's estimator, or several joined by "+", if one was needed.
+        reason: What it did, and why it was chosen.
     """
 
     value: Any
@@ -39,6 +41,8 @@ class Estimate:
     seconds: float
     stopped: str
     warnings: tuple[str, ...]
+    method: str = ""
+    reason: str = ""
 
     def value_ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of Student's t interval, each shaped like `value`."""
@@ -65,6 +69,8 @@ class Estimate:
         return name, rounded(x, stderr), f"{stderr:#.2g}" if stderr else "0", f"[{low}, {high}]"
 
     def _notes(self) -> Iterator[str]:
+        if self.method:
+            yield f"{self.method.upper()}: {self.reason}"
         ending = {"tolerance": ", until the tolerance was met", "interrupt": ", then interrupted"}
         yield f"{self.n:,} replications in {self.seconds:.2f} s{ending.get(self.stopped, '')}."
 
@@ -76,14 +82,10 @@ class Gradient(Estimate):
     Attributes:
         grad: The gradient, shaped as `jax.jacobian` would shape it.
         grad_stderr: Its standard errors.
-        method: The estimator's name, or several names joined by "+".
-        reason: What the estimator did, and why it was chosen.
     """
 
     grad: Any
     grad_stderr: Any
-    method: str
-    reason: str
 
     def grad_ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of Student's t interval for each entry, each shaped like `grad`."""
@@ -92,10 +94,6 @@ class Gradient(Estimate):
     def _rows(self) -> Iterator[tuple[str, float, float]]:
         yield from super()._rows()
         yield from derivative_rows(self.value, self.grad, self.grad_stderr)
-
-    def _notes(self) -> Iterator[str]:
-        yield f"{self.method.upper()}: {self.reason}"
-        yield from super()._notes()
 
 
 def derivative_rows(value: Any, *trees: Any) -> Iterator[tuple[Any, ...]]:

@@ -20,9 +20,11 @@ from .estimators import IPA, SF
 from .estimators.divisors import hides_a_sign
 from .estimators.edges import edge_prone
 from .estimators.errors import BiasWarning, NotApplicableError
-from .estimators.rule import Estimator, Rule, substitute, weighted
+from .estimators.rule import SURVEY_SIZE, Estimator, Rule, Survey, substitute, weighted
 from .estimators.simulation import Notes
 from .samplers.streams import to_uniform
+
+_ALARM_LEVEL = 5e-3
 
 
 def surrogate(
@@ -51,7 +53,7 @@ def surrogate(
         def mean(inputs: list[Array], key: Array) -> Array:
             importance = isinstance(estimator, SF) and estimator.proposal is not None
             rule = _rule(problem, estimator, problem.wrt) if importance else problem.rule(IPA(), ())
-            return _batch_mean(rule, inputs, key, count)
+            return _batch_mean(rule, inputs, jax.random.split(key)[0], count)
 
         @functools.partial(mean.defjvp, symbolic_zeros=True)
         def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -81,7 +83,7 @@ def _(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _rule(problem: Problem, estimator: Any, wrt: tuple[int, ...]) -> Rule:
-    problem.wrt = wrt
+    problem.differentiate(wrt)
     try:
         rule = problem.rule(estimator, wrt)
     except NotApplicableError as error:
@@ -98,7 +100,7 @@ def _choose(problem: Problem, wrt: tuple[int, ...]) -> list[Rule]:
     if usable:
         return [min((problem.rule(each, wrt) for each in usable), key=_doubt)]
     if len(wrt) == 1:
-        problem.wrt = wrt
+        problem.differentiate(wrt)
         raise refusal(problem, wrt[0])
     half = len(wrt) // 2
     return [*_choose(problem, wrt[:half]), *_choose(problem, wrt[half:])]
@@ -113,8 +115,12 @@ def _doubt(rule: Rule) -> tuple[bool, bool]:
 def _differentiate(
     rule: Rule, inputs: list[Array], speeds: Sequence[Any], key: Array, n: int
 ) -> tuple[Array, Array]:
+    key, for_survey = jax.random.split(key)
+    constants = _surveyed(rule, rule.survey, inputs, for_survey) if rule.survey else []
+    constants += [jnp.array(0)] * bool(rule.choices)
+
     def mean(theta: list[Array]) -> tuple[Array, Array]:
-        value = _batch_mean(rule, substitute(inputs, rule.wrt, theta), key, n)
+        value = _batch_mean(rule, substitute([*inputs, *constants], rule.wrt, theta), key, n)
         return value, value
 
     theta, direction = [inputs[i] for i in rule.wrt], [speeds[i] for i in rule.wrt]
@@ -129,13 +135,30 @@ def _differentiate(
     return value, functools.reduce(jnp.add, products)
 
 
-def _batch_mean(rule: Rule, inputs: list[Array], key: Array, n: int) -> Array:
-    own = rule.simulation.u.size
+def _uniforms(key: Array, shape: tuple[int, int]) -> Array:
     bits = jnp.uint64 if jnp.result_type(float) == jnp.float64 else jnp.uint32
-    u, spare = (
-        to_uniform(jax.random.bits(part, (n, size), bits))
-        for part, size in zip(jax.random.split(key), (own, rule.spare), strict=True)
-    )
+    return to_uniform(jax.random.bits(key, shape, bits))
+
+
+def _surveyed(rule: Rule, survey: Survey, inputs: list[Array], key: Array) -> list[Array]:
+    """The rule's constants. They are NaN, with a warning, if the survey refuses."""
+    u = _uniforms(key, (SURVEY_SIZE // 4, rule.simulation.u.size))
+    means = [x.mean(axis=0) for x in jax.vmap(survey.measure, (None, 0))(inputs, u)]
+    shapes = [jax.ShapeDtypeStruct(shape, u.dtype) for shape in survey.shapes]
+
+    def fit(*means: Any) -> list[Any]:
+        try:
+            return [np.asarray(x, shapes[0].dtype) for x in survey.fit(*map(np.asarray, means))]
+        except NotApplicableError as error:
+            warnings.warn(f"The surrogate is NaN. {error}", RuntimeWarning, stacklevel=1)
+            return [np.full(x.shape, np.nan, x.dtype) for x in shapes]
+
+    return list(jax.pure_callback(fit, shapes, *means, vmap_method="sequential"))
+
+
+def _batch_mean(rule: Rule, inputs: list[Array], key: Array, n: int) -> Array:
+    own, other = jax.random.split(key)
+    u, spare = _uniforms(own, (n, rule.simulation.u.size)), _uniforms(other, (n, rule.spare))
     values, notes = jax.vmap(rule.replicate, (None, 0, 0))(inputs, u, spare)
     if rule.scored:
         weights = jnp.exp(notes.log_weight)[:, None]
@@ -149,12 +172,16 @@ def _batch_mean(rule: Rule, inputs: list[Array], key: Array, n: int) -> Array:
 
 def _watch(rule: Rule, notes: Notes) -> None:
     """Warns, even from compiled code, of what `gradient` would raise or warn of."""
-    if not (rule.simulation.faults or rule.divisors or notes.edges):
+    if not (rule.simulation.faults or rule.divisors or notes.edges or notes.alarms):
         return
     varies = jnp.array([count.min() < count.max() for count in notes.signs], bool).reshape(-1, 2)
-    found = abs(notes.fault).max(), varies.all(axis=1), jnp.any(jnp.array(notes.edges[-1:]))
+    # One batch is small, and float32 is coarse: a rare slip must not raise an alarm.
+    rings = jnp.array([level.mean() > _ALARM_LEVEL for level in notes.alarms], bool)
+    found = abs(notes.fault).max(), varies.all(axis=1), jnp.any(jnp.array(notes.edges[-1:])), rings
 
-    def report(code: Any, crossings: Any, at_edge: Any) -> None:
+    def report(code: Any, crossings: Any, at_edge: Any, rings: Any) -> None:
+        for alarm in (alarm for alarm, on in zip(rule.alarms, rings, strict=True) if on):
+            warnings.warn(f"{rule.method.upper()} may be biased: {alarm.text}", BiasWarning, 1)
         if code:
             fault = rule.simulation.faults[int(code) - 1]
             warnings.warn(f"The surrogate is NaN. {fault}", RuntimeWarning, stacklevel=1)
@@ -165,5 +192,5 @@ def _watch(rule: Rule, notes: Notes) -> None:
             text = f'{rule.method.upper()} may be biased: {cause}. Try method="mvd".'
             warnings.warn(text, BiasWarning, stacklevel=1)
 
-    troubled = (found[0] > 0) | found[1].any() | found[2]
+    troubled = (found[0] > 0) | found[1].any() | found[2] | rings.any()
     lax.cond(troubled, lambda: jax.debug.callback(report, *found), lambda: None)

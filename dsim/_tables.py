@@ -32,7 +32,7 @@ def rounded(x: float, stderr: float) -> str:
     if not (0 < stderr < math.inf and math.isfinite(x)) or stderr < 1e-13 * abs(x):
         return f"{x:.10g}"
     last = math.floor(math.log10(stderr)) - 1
-    if -9 <= last <= 4:
+    if -12 <= last <= 4:
         return f"{x:.{max(0, -last)}f}"
     return f"{x:.{max(0, math.floor(math.log10(abs(x) or stderr)) - last)}e}"
 

@@ -1,11 +1,13 @@
 """The estimators. Pass one as `method=` to set its options."""
 
 from .fd import FD
+from .glr import GLR
 from .ipa import IPA
 from .mvd import MVD
 from .rule import Estimator
 from .sf import SF
+from .spa import SPA
 
-METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (IPA, SF, MVD, FD)}
+METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (IPA, SF, MVD, GLR, SPA, FD)}
 
-__all__ = ["FD", "IPA", "MVD", "SF"]
+__all__ = ["FD", "GLR", "IPA", "MVD", "SF", "SPA"]

@@ -34,7 +34,12 @@ def find_divisors(simulation: Simulation, smooth: set[Var]) -> list[Divisor]:
         ]
         if roots and not inside_continuous_function(node):
             by_line.setdefault(location(node), {})[node] = roots
-    return [Divisor(*item) for item in by_line.items()]
+    return [Divisor(line, roots, _movers(simulation, roots)) for line, roots in by_line.items()]
+
+
+def _movers(simulation: Simulation, roots: dict[Node, list[Var]]) -> frozenset[int]:
+    used = simulation.flow.upstream(var for variables in roots.values() for var in variables)
+    return frozenset(i for i, var in enumerate(simulation.inputs) if var in used)
 
 
 def hides_a_sign(flow: Flow, divisor: Divisor) -> bool:

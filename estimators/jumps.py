@@ -11,7 +11,7 @@ from ..samplers.marker import Form
 from .flow import Edge, Flow
 from .primitives import COMPARISONS, CONTINUOUS
 from .program import Node, Program, Var, trace
-from .source import inside_continuous_function, location
+from .source import OWN_LINE, inside_continuous_function, location
 
 # For each draw that an estimator holds, the parameters in which it cannot differentiate the law.
 Held = Mapping[Node, tuple[str, ...]]
@@ -110,9 +110,14 @@ def _draw_jumps(node: Node, position: int | None) -> bool:
         return bool(form.kind.discrete)
     if form.kind.inverse_cdf is Distribution.inverse_cdf:
         return False  # the numerical inverse gives NaN where the CDF jumps
-    shapes = (jax.ShapeDtypeStruct(var.shape, var.dtype) for var in node.inputs)
-    program = trace(lambda u, *values: form.fill(values).inverse_cdf(u), *shapes).program
+    program = inverse_cdf_program(node)
     return bool(Jumps(program, Flow(program)).reach([program.inputs[position or 0]], {}).jumps)
+
+
+def inverse_cdf_program(node: Node, method: str = "inverse_cdf") -> Program:
+    """What a draw computes, or another method of its law, on operands of the draw's shapes."""
+    shapes = (jax.ShapeDtypeStruct(var.shape, var.dtype) for var in node.inputs)
+    return trace(lambda u, *values: getattr(form_of(node).fill(values), method)(u), *shapes).program
 
 
 def describe(edge: Edge) -> str:
@@ -125,7 +130,7 @@ def describe(edge: Edge) -> str:
         what = (
             "a comparison" if node.name in COMPARISONS else _NAMES.get(node.name, f"`{node.name}`")
         )
-    return f"{what} at {location(node)}"
+    return OWN_LINE if location(node) == OWN_LINE else f"{what} at {location(node)}"
 
 
 _NAMES = {

@@ -47,9 +47,12 @@ CONTINUOUS = (
     )
 )
 
-# Functions of JAX that are continuous although they compare or stop gradients inside.
-CONTINUOUS_FUNCTIONS = _names(
+# Functions of JAX that are smooth, or continuous, although they compare or stop gradients inside.
+SMOOTH_FUNCTIONS = _names(
     """ndtr ndtri log_ndtr logaddexp logaddexp2 logsumexp softmax log_softmax softplus log_sigmoid
-    elu celu selu gelu leaky_relu hard_tanh mish sparse_plus hypot sinc interp xlogy xlog1py entr
-    betaln i0 i1 quantile median percentile solve inv det expm eigvalsh norm"""
+    gelu mish sinc xlogy xlog1py entr betaln i0 i1 solve inv det expm"""
+)
+CONTINUOUS_FUNCTIONS = SMOOTH_FUNCTIONS | _names(
+    """elu celu selu leaky_relu hard_tanh sparse_plus hypot interp quantile median percentile
+    eigvalsh norm"""
 )

@@ -10,10 +10,11 @@ So the engine can differentiate forwards or backwards, and a user's own `jax.gra
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .errors import NotApplicableError
@@ -27,14 +28,16 @@ Inputs = Sequence[Array]
 # Going backwards through a loop stores every step, which costs about this many tangents.
 _LOOP_PENALTY = 6
 
+SURVEY_SIZE = 256
+
 
 @jax.custom_jvp
 def tangent_only(x: Array) -> Array:
     """Zero, with the derivative of `x`."""
-    return jnp.zeros_like(x)
+    return jnp.where(False, x, 0)  # unlike a constant, this is mapped by `vmap` when x is
 
 
-tangent_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+tangent_only.defjvp(lambda primals, tangents: (tangent_only(primals[0]), tangents[0]))
 
 
 def substitute(inputs: Inputs, wrt: Sequence[int], theta: Inputs) -> list[Array]:
@@ -43,15 +46,42 @@ def substitute(inputs: Inputs, wrt: Sequence[int], theta: Inputs) -> list[Array]
     return [given.get(i, x) for i, x in enumerate(inputs)]
 
 
+def generic(like: Array, seed: int = 0) -> Any:
+    """A direction with no special relation to any model."""
+    return np.random.default_rng(seed).uniform(0.5, 1.5, like.shape).astype(like.dtype)
+
+
 class Sample(NamedTuple):
     """One replication, for m outputs and p parameters."""
 
     value: Array  # (m,)
     derivative: Array  # (m, p)
-    scores: Array  # (p,), or none
+    scores: Array  # (choices, p), or none
+    contrasts: Array  # (choices - 1, m, p): each further choice's derivative less the first's
     signs: Array  # (divisors, 2)
     edges: Array  # one for each of EDGE_GAPS, or none
+    alarms: Array  # the level of each
+    residual: Array  # of a user's conditional expectation: (m,), or none
     fault: Array
+
+
+class Alarm(NamedTuple):
+    """A condition of the method. It fails if the level in the runs averages above `tolerance`."""
+
+    text: str
+    tolerance: float = 1e-7
+
+
+class Survey(NamedTuple):
+    """How a rule gets its constants: `fit` of the means of `measure` over separate replications.
+
+    `fit` runs in NumPy and may raise `NotApplicableError`. Its results, of these `shapes`, follow
+    the model's inputs in each call of the rule.
+    """
+
+    measure: Callable[[Inputs, Array], Sequence[Array]]
+    fit: Callable[..., Sequence[Any]]
+    shapes: Sequence[tuple[int, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +97,8 @@ class Rule:
         centred: Whether w is 1, so that the scores visibly average 0.
         baseline: Whether b should be fitted.
         held: The draws whose laws are differentiated, each with the parameters that move.
+        jumps: How many jumps the rule handles directly, not through laws.
+        choices: How many unbiased forms it has, if the number of one is its last input.
         bias: Why the estimate may be biased, if it may and the user should be warned.
         caveat: A flaw that the user accepts by choosing the method.
         reruns: Where else than on its own path the rule runs the model, for error messages.
@@ -85,6 +117,10 @@ class Rule:
     centred: bool = False
     baseline: bool = False
     held: frozenset[tuple[Node, tuple[str, ...]]] = frozenset()
+    jumps: int = 0
+    choices: int = 0
+    survey: Survey | None = None
+    alarms: Sequence[Alarm] = ()
     bias: str = ""
     caveat: str = ""
     reruns: str = ""
@@ -96,7 +132,28 @@ class Rule:
         sizes = (var.size for var in self.simulation.variables(self.wrt))
         return self.simulation.output.size, sum(sizes)
 
-    def sample(self, inputs: Inputs, u: Array, spare: Array, baseline: Array) -> Sample:
+    def sample(self, inputs: Inputs, u: Array, spare: Array, fitted: Array) -> Sample:
+        """`fitted` holds b; and, for several choices, the weights of their scores and contrasts."""
+        if self.choices < 2:
+            return self._sample([*inputs, *[0] * self.choices], u, spare, fitted[0])
+        each = jax.lax.map(
+            lambda choice: self._sample([*inputs, choice], u, spare, fitted[0]),
+            jnp.arange(self.choices),
+        )
+        contrasts = each.derivative[1:] - each.derivative[0]
+        controls = jnp.concatenate(
+            [jnp.broadcast_to(each.scores, each.derivative.shape), contrasts]
+        )
+        return jax.tree.map(
+            lambda x: x.max(axis=0), each
+        )._replace(  # type: ignore[no-any-return]
+            value=each.value.mean(axis=0),
+            derivative=each.derivative[0] - jnp.sum(fitted[1:] * controls, axis=0),
+            scores=each.scores[:, 0],
+            contrasts=contrasts,
+        )
+
+    def _sample(self, inputs: Sequence[Any], u: Array, spare: Array, baseline: Array) -> Sample:
         def differentiable(theta: Inputs) -> tuple:
             value, notes = self.replicate(substitute(inputs, self.wrt, theta), u, spare)
             parts = (value if self.pathwise else None, notes.log_weight if self.scored else None)
@@ -118,8 +175,14 @@ class Rule:
         if self.scored and not self.centred:
             weight = jnp.exp(notes.log_weight)
             value, derivative, score = (weighted(weight, x) for x in (value, derivative, score))
-        signs, edges = jnp.array(notes.signs, float).reshape(-1, 2), jnp.array(notes.edges, float)
-        return Sample(value, derivative, score, signs, edges, notes.fault)
+        signs = jnp.array(notes.signs, float).reshape(-1, 2)
+        watched = (
+            jnp.array([jnp.asarray(y, float) for y in x]).ravel()
+            for x in (notes.edges, notes.alarms, notes.residual)
+        )
+        return Sample._make(
+            [value, derivative, score[None], jnp.zeros(0), signs, *watched, notes.fault]
+        )
 
     def possible_modes(self) -> list[Mode]:
         """JAX cannot go backwards through a `while` loop, or forwards through a `custom_vjp`."""
@@ -167,6 +230,10 @@ class Estimator(ABC):
     @abstractmethod
     def obstacle(self, simulation: Simulation, leaf: int) -> str | None:
         """Why the method is not known to be unbiased in this parameter, or `None` if it is."""
+
+    def variants(self) -> Sequence["Estimator"]:
+        """The forms of the method to try in turn. Earlier ones assume more, and check it."""
+        return [self]
 
     def first_obstacle(self, simulation: Simulation, wrt: Sequence[int]) -> str | None:
         return next(filter(None, (self.obstacle(simulation, leaf) for leaf in wrt)), None)

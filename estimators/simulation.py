@@ -1,6 +1,6 @@
 """A traced model, and one checked run of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -34,11 +34,15 @@ class Fault(NamedTuple):
 class Simulation:
     """A model as a program from its inputs and a flat `u` to a flat output.
 
-    The inputs are the leaves of theta and of the data; `names` has a name for each.
+    The inputs are the leaves of theta and of the data; `names` has a name for each. `sibling`
+    traces another function of the model's arguments in the same way.
     """
 
-    def __init__(self, program: Program, names: Sequence[str]) -> None:
-        self.program, self.names = fuse(program), names
+    def __init__(
+        self, program: Program, names: Sequence[str], sibling: Callable[[Callable], "Simulation"]
+    ) -> None:
+        self.unfused, self.program = program, fuse(program)
+        self.names, self.sibling = names, sibling
         *self.inputs, self.u = self.program.inputs
         (self.output,) = self.program.outputs
         self.flow = Flow(self.program)
@@ -53,6 +57,13 @@ class Simulation:
     @cached_property
     def fresh(self) -> set[Node]:
         return fresh_draws(self.program, self.flow)
+
+    def rewritten(self, program: Program) -> "Simulation":
+        """Another form of the same model. Any further inputs hold its draws."""
+        names = [*self.names, *["a draw"] * (len(program.inputs) - 1 - len(self.names))]
+        other = Simulation(program, names, self.sibling)
+        other.faults = self.faults
+        return other
 
     def variables(self, wrt: Sequence[int]) -> list[Var]:
         return [self.inputs[i] for i in wrt]
@@ -81,6 +92,8 @@ class Notes(NamedTuple):
     signs: tuple[Array, ...]  # for each divisor: how many roots were negative, how many positive
     log_weight: Array
     edges: tuple[Array, ...] = ()  # for each of EDGE_GAPS: how many scored draws were that near
+    alarms: tuple[Array, ...] = ()
+    residual: tuple[Array, ...] = ()
 
     def with_reruns(self, faults: Array) -> "Notes":
         """Adds the faults of further runs. They get a minus sign, to tell them apart."""
@@ -92,6 +105,7 @@ class Divisor(NamedTuple):
 
     line: str
     roots: dict[Node, list[Var]]
+    movers: frozenset[int]  # the places of the inputs that influence them
 
 
 class Run(Interpreter):
@@ -136,6 +150,17 @@ class Run(Interpreter):
             )
             state = self.require(in_range(node, operands[1:]), Fault(text, node), state)
         return node.bind(*operands), state
+
+    def scan(self, node: Node, scope: Scope, operands: list, state: Notes) -> tuple[list, Notes]:
+        results, state = super().scan(node, scope, operands, state)
+        if going := node.params.get("going"):
+            text = (
+                f"The `while_loop` at {{}} took over {node.params['length'] - 1} turns. A loop "
+                "with jumps gets a turn for each uniform: declare more of them, or write a `scan`."
+            )
+            ended = ~results[node.bodies[0].inputs.index(going)]
+            state = self.require(ended, Fault(text, node, refusal=True), state)
+        return results, state
 
     def may_continue(self, state: Notes) -> Array:
         return state.fault == 0

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from .. import samplers
-from .primitives import CONTINUOUS_FUNCTIONS
+from .primitives import CONTINUOUS_FUNCTIONS, SMOOTH_FUNCTIONS
 from .program import Node
 
 
@@ -19,6 +19,9 @@ def _folder(path: str | None) -> str:
 _JAX, _SAMPLERS = _folder(jax.__file__), _folder(samplers.__file__)
 _PACKAGE = _folder(os.path.dirname(__file__))
 _MODELS = _PACKAGE + "models" + os.sep
+
+# The only jump that dsim itself adds to a model.
+OWN_LINE = "the comparison of the output with a level"
 
 
 def is_library(file: str) -> bool:
@@ -41,12 +44,20 @@ def location(node: Node) -> str:
             if not is_library(frame.file_name):
                 code = linecache.getline(frame.file_name, frame.line_num).strip()
                 return f"{frame.file_name}:{frame.line_num}" + (f" (`{code}`)" if code else "")
-    return "an unknown line"
+    return OWN_LINE
 
 
 def inside_continuous_function(node: Node) -> bool:
     """Whether `node` is a detail of a library function that is known to be continuous."""
-    return any(_continuous(*function) for eqn in node.origin for function in _functions(eqn))
+    return _inside(node, CONTINUOUS_FUNCTIONS)
+
+
+def inside_smooth_function(node: Node) -> bool:
+    return _inside(node, SMOOTH_FUNCTIONS)
+
+
+def _inside(node: Node, names: frozenset[str]) -> bool:
+    return any(_among(names, *function) for eqn in node.origin for function in _functions(eqn))
 
 
 def _functions(eqn: Any) -> Iterator[tuple[str, str]]:
@@ -60,9 +71,9 @@ def _functions(eqn: Any) -> Iterator[tuple[str, str]]:
         yield frame.function_name, frame.file_name
 
 
-def _continuous(name: str, file: str) -> bool:
+def _among(names: frozenset[str], name: str, file: str) -> bool:
     if file.startswith(_SAMPLERS):
         law, _, method = name.partition(".")
         discrete = getattr(getattr(samplers, law, None), "discrete", None)
         return discrete is False and method in ("cdf", "inverse_cdf")
-    return file.startswith(_JAX) and name.lstrip("_") in CONTINUOUS_FUNCTIONS
+    return file.startswith(_JAX) and name.lstrip("_") in names

@@ -19,18 +19,14 @@ def tap(program: Program, taps: Mapping[Node, Callable[..., Any]]) -> tuple[Prog
     extra: list[Var] = []
     owners: list[Node] = []
     for node in program.nodes:
+        wider, inner = _through(node, taps) if node.name in ("scan", "cond") else (node, [])
+        nodes.append(wider)
+        extra += wider.outputs[len(node.outputs) :]
+        owners += inner
         if node in taps:
-            nodes.append(node)
             values = emit(taps[node], (*node.inputs, *node.outputs), nodes)
             extra += values
             owners += [node] * len(values)
-        elif node.name in ("scan", "cond"):
-            wider, inner = _through(node, taps)
-            nodes.append(wider)
-            extra += wider.outputs[len(node.outputs) :]
-            owners += inner
-        else:
-            nodes.append(node)
     return Program(program.inputs, tuple(nodes), (*program.outputs, *extra)), owners
 
 

@@ -1,28 +1,56 @@
 """Published models, written as a user would write them. `EXAMPLES` has parameters for each."""
 
 from .._model import Model
-from .mining import mining
-from .networks import pert, reliability
-from .options import digital_call, european_call
-from .queues import gg1_queue
+from .credit import HAZARDS, basket_default_swap, cdo
+from .densities import exponential_sum
+from .networks import network_survives, pert, pert_on_time, reliability
+from .options import barrier_call, digital_call, european_call, spread_option
+from .primer import mining
+from .queues import gg1_queue, poisson_count, served_in_time
+from .stock import inventory
 
-_MARKET = {"spot": 100.0, "strike": 100.0, "rate": 0.03, "volatility": 0.2, "maturity": 1.0}
+_RATES = {"rates": [2 / 3, 1 / 2, 1 / 2, 1 / 4, 2 / 3, 1.0]}
+_MEANS = {"means": [5.0, 2.0, 3.0, 4.0, 6.0]}
+_QUEUE = {"arrival": 1.0, "service": 0.8}
+_TERMS = {"rate": 0.03, "maturity": 1.0}
+_MARKET = {"spot": 100.0, "strike": 100.0, "volatility": 0.2, **_TERMS}
+_PAIR = {"spots": [100.0, 95.0], "volatilities": [0.3, 0.2], "correlation": 0.4, "strike": 0.0}
+_BASKET = {"dependence": 0.5, "hazards": list(HAZARDS)}
 
 EXAMPLES: dict[str, tuple[Model, object]] = {
-    "pert": (pert, {"rates": [2 / 3, 1 / 2, 1 / 2, 1 / 4, 2 / 3, 1.0]}),
-    "reliability": (reliability, {"means": [5.0, 2.0, 3.0, 4.0, 6.0]}),
-    "queue": (gg1_queue(customers=10), {"arrival": 1.0, "service": 0.8}),
+    "pert": (pert, _RATES),
+    "reliability": (reliability, _MEANS),
+    "queue": (gg1_queue(), _QUEUE),
     "call": (european_call, _MARKET),
     "digital": (digital_call, _MARKET),
     "mining": (mining, 5.0),
+    "deadline": (pert_on_time, {**_RATES, "deadline": 29.0}),
+    "mission": (network_survives, {**_MEANS, "mission": 1.5}),
+    "sojourn": (served_in_time(), {**_QUEUE, "limit": 2.0}),
+    "count": (poisson_count(), {"gap": 0.5, "horizon": 3.0}),
+    "barrier": (barrier_call(), {**_MARKET, "barrier": 130.0}),
+    "spread": (spread_option, {**_PAIR, **_TERMS}),
+    "inventory": (inventory(), {"s": 2.0, "S": 7.0, "demand": 2.0}),
+    "cdo": (cdo(), _BASKET),
+    "swap": (basket_default_swap(), _BASKET),
 }
 
 __all__ = [
     "EXAMPLES",
+    "barrier_call",
+    "basket_default_swap",
+    "cdo",
     "digital_call",
     "european_call",
+    "exponential_sum",
     "gg1_queue",
+    "inventory",
     "mining",
+    "network_survives",
     "pert",
+    "pert_on_time",
+    "poisson_count",
     "reliability",
+    "served_in_time",
+    "spread_option",
 ]

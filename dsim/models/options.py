@@ -6,8 +6,8 @@ theta: `spot`, `strike`, `rate`, `volatility` and `maturity`.
 import jax.numpy as jnp
 from jax import Array
 
-from .._model import model
-from ..samplers import Normal
+from .._model import Model, model
+from ..samplers import MultivariateNormal, Normal
 
 Market = dict[str, Array]
 
@@ -33,3 +33,32 @@ def european_call(theta: Market, u: Array) -> Array:
 def digital_call(theta: Market, u: Array) -> Array:
     """The discounted payoff of an option that pays 1 if the price ends above the strike."""
     return _discount(theta) * (_log_moneyness(theta, u) > 0)
+
+
+def barrier_call(dates: int = 12) -> Model:
+    """A model of a call that is void if on any of some dates the price is at theta's `barrier`."""
+
+    @model(uniforms=dates)
+    def up_and_out(theta: Market, u: Array) -> Array:
+        """The discounted payoff of an up-and-out call, monitored on equally spaced dates."""
+        step, sigma = theta["maturity"] / dates, theta["volatility"]
+        returns = Normal(loc=(theta["rate"] - sigma**2 / 2) * step, scale=sigma * jnp.sqrt(step))
+        path = jnp.cumsum(returns.sample(u))
+        alive = jnp.all(path < jnp.log(theta["barrier"] / theta["spot"]))
+        payoff = jnp.maximum(theta["spot"] * jnp.exp(path[-1]) - theta["strike"], 0)
+        return _discount(theta) * alive * payoff
+
+    return up_and_out
+
+
+@model(uniforms=2)
+def spread_option(theta: Market, u: Array) -> dict[str, Array]:
+    """The discounted payoffs of a call and of a digital on the difference of two prices.
+
+    theta: `spots` and `volatilities`, two each; `correlation`, `strike`, `rate` and `maturity`.
+    """
+    rho, spreads = theta["correlation"], theta["volatilities"] * jnp.sqrt(theta["maturity"])
+    z = MultivariateNormal(mean=jnp.zeros(2), cov=jnp.array([[1, rho], [rho, 1]])).sample(u)
+    prices = theta["spots"] * jnp.exp(spreads * z - spreads**2 / 2)
+    gain = prices[0] - prices[1] - _discount(theta) * theta["strike"]
+    return {"call": jnp.maximum(gain, 0), "digital": _discount(theta) * (gain > 0)}

@@ -13,11 +13,24 @@ from ..samplers import Distribution, Exponential
 Law = Callable[[Any], Distribution]
 
 
+def _poisson_gaps(theta: Any) -> Distribution:
+    return Exponential(rate=theta["arrival"])
+
+
+def _exponential_services(theta: Any) -> Distribution:
+    return Exponential(mean=theta["service"])
+
+
+def _sojourns(gap: Distribution, service: Distribution, u: Array) -> Array:
+    def lindley(sojourn: Array, times: tuple[Array, Array]) -> tuple[Array, Array]:
+        sojourn = jnp.maximum(sojourn - times[0], 0) + times[1]
+        return sojourn, sojourn
+
+    return jax.lax.scan(lindley, jnp.zeros(()), (gap.sample(u[:, 0]), service.sample(u[:, 1])))[1]
+
+
 def gg1_queue(
-    customers: int = 10,
-    *,
-    gap: Law = lambda theta: Exponential(rate=theta["arrival"]),
-    service: Law = lambda theta: Exponential(mean=theta["service"]),
+    customers: int = 10, *, gap: Law = _poisson_gaps, service: Law = _exponential_services
 ) -> Model:
     """A model of the mean time that the first customers spend in a queue that starts empty.
 
@@ -28,12 +41,30 @@ def gg1_queue(
     @model(uniforms=(customers, 2))
     def mean_sojourn(theta: Any, u: Array) -> Array:
         """The mean time that the first customers spend in a queue that starts empty."""
-
-        def lindley(sojourn: Array, times: tuple[Array, Array]) -> tuple[Array, Array]:
-            sojourn = jnp.maximum(sojourn - times[0], 0) + times[1]
-            return sojourn, sojourn
-
-        times = gap(theta).sample(u[:, 0]), service(theta).sample(u[:, 1])
-        return jax.lax.scan(lindley, jnp.zeros(()), times)[1].mean()
+        return _sojourns(gap(theta), service(theta), u).mean()
 
     return mean_sojourn
+
+
+def served_in_time(
+    customer: int = 5, *, gap: Law = _poisson_gaps, service: Law = _exponential_services
+) -> Model:
+    """A model of whether that customer of `gg1_queue` stays for at most theta's `limit`."""
+
+    @model(uniforms=(customer, 2))
+    def in_time(theta: Any, u: Array) -> Array:
+        """Whether a given customer leaves the queue within a time limit."""
+        return _sojourns(gap(theta), service(theta), u)[-1] <= theta["limit"]
+
+    return in_time
+
+
+def poisson_count(most: int = 40) -> Model:
+    """A model of the number of arrivals, up to `most`, by a time. theta: `gap` and `horizon`."""
+
+    @model(uniforms=most)
+    def count(theta: Any, u: Array) -> Array:
+        """The number of arrivals by a given time, with exponential gaps."""
+        return jnp.sum(jnp.cumsum(Exponential(mean=theta["gap"]).sample(u)) <= theta["horizon"])
+
+    return count

@@ -1,0 +1,94 @@
+"""Makes some draws once, and hands them to the rest of the model as further parameters.
+
+SPA and GLR rerun the model many times while they move a few uniforms. A draw that they need not
+move should not be made again: a gamma draw costs as much as fifty exponential ones.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .errors import NotApplicableError
+from .flow import Flow, prune
+from .freshness import fresh_draws
+from .jumps import form_of, inverse_cdf_program
+from .program import Node, Program
+from .rule import Inputs, Rule
+from .simulation import Notes, Run, Simulation
+
+# Gets the model, the places to differentiate, and those of them that hold continuous draws.
+Method = Callable[[Simulation, tuple[int, ...], tuple[int, ...]], Rule]
+
+
+def given_draws(
+    method: Method,
+    simulation: Simulation,
+    wrt: tuple[int, ...],
+    costly: bool,
+    keep: Callable[[type], bool] = lambda law: False,
+) -> Rule:
+    """Applies `method`, given the discrete draws that theta does not move.
+
+    With `costly`, also given the continuous draws that are found by iteration; it refuses if
+    there are none. Draws of the laws to `keep` stay in the model.
+    """
+    program = simulation.unfused
+    flow = Flow(program)
+    random, moved = flow.downstream([simulation.u]), flow.downstream(simulation.variables(wrt))
+
+    def wanted(node: Node) -> bool:
+        if node.name != "draw" or random.intersection(node.inputs[1:]) or keep(form_of(node).kind):
+            return False
+        if form_of(node).kind.discrete:
+            return node.outputs[0] not in moved
+        return costly and form_of(node).kind.discrete is False and _iterates(node)
+
+    draws = list(filter(wanted, program.nodes))
+    if draws:
+        fresh = fresh_draws(program, flow)
+        draws = [node for node in draws if node in fresh]
+    first = len(simulation.inputs)
+    continuous = tuple(first + i for i, n in enumerate(draws) if not form_of(n).kind.discrete)
+    if costly and not continuous:
+        raise NotApplicableError("No draw is costly.")
+    if not draws:
+        return _on(simulation, method(simulation, wrt, ()), wrt)
+
+    made = tuple(node.outputs[0] for node in draws)
+    rest = tuple(node for node in program.nodes if node not in draws)
+    inner = simulation.rewritten(
+        Program((*simulation.inputs, *made, simulation.u), rest, program.outputs)
+    )
+    rule = method(inner, (*wrt, *continuous), continuous)
+    outer = prune(replace(program, outputs=made))
+
+    def complete(given: Inputs, u: Array) -> tuple[list[Array], Array]:
+        values, notes = Run(simulation).start(given[:first], u, outer)
+        return [*given[:first], *values, *given[first:]], notes.fault
+
+    def replicate(given: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
+        inputs, fault = complete(given, u)
+        value, notes = rule.replicate(inputs, u, spare)
+        return value, notes._replace(fault=jnp.where(fault != 0, fault, notes.fault))
+
+    def measure(inputs: Inputs, u: Array) -> Sequence[Any]:
+        return rule.survey.measure(complete(inputs, u)[0], u) if rule.survey else ()
+
+    survey = rule.survey and rule.survey._replace(measure=measure)
+    return _on(simulation, replace(rule, replicate=replicate, survey=survey), wrt)
+
+
+def _on(simulation: Simulation, rule: Rule, wrt: tuple[int, ...]) -> Rule:
+    """The rule of a rewritten model, as one of the model itself."""
+    if rule.simulation is simulation:
+        return rule
+    smooth = simulation.flow.downstream([*simulation.variables(wrt), simulation.u])
+    divisors = [divisor._replace(movers=frozenset(wrt)) for divisor in rule.divisors]
+    return replace(rule, simulation=simulation, wrt=wrt, smooth=smooth, divisors=divisors)
+
+
+def _iterates(node: Node) -> bool:
+    return any(inner.name in ("while", "scan") for inner, _ in inverse_cdf_program(node).walk())

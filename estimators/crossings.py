@@ -1,0 +1,156 @@
+"""Finds where one site changes its state along a line of standard normal position t."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..samplers.gaussian import log_phi
+
+_NEWTON_STEPS, WALK_STEPS = 100, 5000
+_GOLDEN = 0.6180339887498949
+
+
+class Probe(NamedTuple):
+    """What a run at one point of the line shows of a site."""
+
+    t: Array
+    state: Array
+    g: Array  # its coordinate
+    slope: Array
+    pattern: Array  # a hash of the states before it: where that changes, g may break or turn
+    pace: Array  # how fast the arguments of the sines before it change
+
+
+def farthest() -> float:
+    """Beyond this position, uniforms round to 1."""
+    return 8.0 if jnp.result_type(float) == jnp.float64 else 5.0
+
+
+def resolution() -> float:
+    """Two points this close count as the two sides of one crossing."""
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
+
+
+def density(t: Array) -> Array:
+    return jnp.exp(log_phi(t))
+
+
+def only_crossing(probe: Callable[[Array], Probe], start: Array) -> tuple[Array, Array, Array]:
+    """The zero of a coordinate that is continuous and rises, by Newton's method with a bracket.
+
+    Returns the zero, or an end of the line if there is none; whether any probe showed that the
+    coordinate is not of that kind; and the slope at `start`.
+    """
+    end, tolerance = farthest(), 30 * resolution()
+
+    def advance(now: tuple) -> tuple:
+        count, t, low, high, _, rough, first = now
+        here = probe(t)
+        first = _where(count == 0, (here.pattern, here.slope, here.g), first)
+        rough |= (here.g == 0) & (here.slope == 0) & (first[2] != 0)
+        rough |= (here.slope < 0) | (here.pattern != first[0]) | (here.pace > 0) | jnp.isnan(here.g)
+        low, high = jnp.where(here.g < 0, t, low), jnp.where(here.g > 0, t, high)
+        newton = jnp.clip(jnp.where(here.g == 0, t, t - here.g / abs(here.slope)), -end, end)
+        step = abs(newton - t)
+        trusted = (step <= tolerance) | ((low < newton) & (newton < high) & (count < 12))
+        after = jnp.where(trusted, newton, (jnp.maximum(low, -end) + jnp.minimum(high, end)) / 2)
+        done = (abs(after - t) <= jnp.where(trusted, tolerance, resolution() / 4)) | rough
+        return count + 1, after, low, high, done, rough, first
+
+    far, first = jnp.full_like(start, 2 * end), (jnp.uint32(0), *[jnp.zeros_like(start)] * 2)
+    begin = 0, jnp.clip(start, -end, end), -far, far, jnp.array(False), jnp.array(False), first
+    _, t, _, _, done, rough, first = lax.while_loop(
+        lambda now: ~now[4] & (now[0] < _NEWTON_STEPS), advance, begin
+    )
+    return t, rough | ~done, first[1]
+
+
+class _Walk(NamedTuple):
+    steps: Array
+    t: Array  # where to probe next
+    left: Probe  # every crossing before it is counted
+    right: Probe  # if beyond `left`, the nearest probe that could not simply be reached
+    chosen: Array
+    total: Array
+    coin: Array
+    missed: Array
+
+
+def random_crossing(
+    probe: Callable[[Array], Probe],
+    span: tuple[Array, Array],
+    weight: Callable[[Array], Array],
+    lattice: Array,
+    witness: Probe,
+    coins: Array,
+) -> tuple[Array, Array, Array]:
+    """Walks along `span`, and keeps one of the crossings, with a chance in proportion to `weight`.
+
+    Returns it; the weight of them all; and whether the walk failed, by running out of steps or by
+    passing `witness`, an independent random probe, without noticing its state.
+    """
+    (start, end), gap = span, resolution()
+
+    def advance(walk: _Walk) -> _Walk:
+        here = probe(walk.t)
+        reached = (walk.steps == 0) | _quiet(walk.left, here, lattice)
+        left, right = _where(reached, here, walk.left), _where(reached, walk.right, here)
+        narrow = right.t - left.t <= gap
+        closes = (right.t > left.t) & (narrow | _quiet(left, right, lattice))
+        middle = (left.t + right.t) / 2
+
+        mass = jnp.where(closes & (left.state != right.state), weight(middle), 0)
+        total = walk.total + mass
+        chance = jnp.where(mass > 0, mass / total, 0)
+        taken = walk.coin < chance
+        coin = jnp.where(taken, walk.coin / chance, (walk.coin - chance) / (1 - chance))
+
+        left = _where(closes, right, left)
+        passed = (walk.steps > 0) & (walk.left.t + gap < witness.t) & (witness.t < left.t - gap)
+        missed = walk.missed | (passed & (witness.state != walk.left.state))
+
+        # Strides are uneven, so that they keep step with no periodic coordinate.
+        stride = (0.7 + (coins[1] + walk.steps * _GOLDEN) % 1) / jnp.maximum(left.pace / 0.8, 1)
+        inside = jnp.where(walk.steps % 5 == 4, middle, _guess(left, right, lattice))
+        t = jnp.where(right.t > left.t, inside, jnp.minimum(left.t + stride, end))
+        chosen = jnp.where(taken, middle, walk.chosen)
+        return _Walk(walk.steps + 1, t, left, right, chosen, total, coin, missed)
+
+    zero, nowhere = jnp.zeros_like(start), witness._replace(t=start - 1)
+    begin = _Walk(jnp.array(0), start, nowhere, nowhere, zero, zero, coins[0], jnp.array(False))
+    walk = lax.while_loop(lambda w: (w.left.t < end) & (w.steps < WALK_STEPS), advance, begin)
+    return walk.chosen, walk.total, walk.missed | (walk.left.t < end)
+
+
+def _quiet(left: Probe, right: Probe, lattice: Array) -> Array:
+    """Whether nothing suggests a crossing between two probes.
+
+    If g is convex or concave there, its mean slope lies between the slopes at the ends. What is
+    left unexplained, and any turning point, might take g to a boundary.
+    """
+    width, rise = right.t - left.t, right.g - left.g
+    least, most = jnp.minimum(left.slope, right.slope), jnp.maximum(left.slope, right.slope)
+    unexplained = abs(rise - jnp.clip(rise, least * width, most * width))
+    turn = jnp.where((least < 0) & (most > 0), jnp.maximum(-least, most) * width, 0)
+    margin = jnp.minimum(*(abs(p.g - lattice * jnp.round(p.g)) for p in (left, right)))
+    rounding = 100 * jnp.finfo(rise.dtype).eps * (1 + abs(left.g)) + 1e-4 * abs(rise)
+    restless = 2 * (unexplained + turn) > margin + rounding
+    hurried = width * jnp.maximum(left.pace, right.pace) > 1.5
+    return (left.state == right.state) & (left.pattern == right.pattern) & ~restless & ~hurried
+
+
+def _guess(left: Probe, right: Probe, lattice: Array) -> Array:
+    """Newton's step from the end nearer to the first boundary, and a little more; or the middle."""
+    boundary = lattice * jnp.where(right.g > left.g, jnp.floor(left.g) + 1, jnp.ceil(left.g) - 1)
+    from_left = abs(left.g - boundary) <= abs(right.g - boundary)
+    near = _where(from_left, left, right)
+    t = near.t - (near.g - boundary) / near.slope + jnp.where(from_left, 0.4, -0.4) * resolution()
+    smooth = (left.pattern == right.pattern) & (left.state != right.state)
+    return jnp.where(smooth & (left.t < t) & (t < right.t), t, (left.t + right.t) / 2)
+
+
+def _where(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), first, second)

@@ -1,0 +1,46 @@
+"""Rewrites `while` loops as scans of a fixed length, so that every turn has a place of its own."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import primitives
+
+from .program import CONTROL, Const, Node, Program, Var, emit
+
+
+def bound_loops(program: Program, turns: int, wanted: Callable[[Node], bool]) -> Program:
+    """Turns after the last do nothing. The scan's parameter `going` names the flag for this."""
+    nodes: list[Node] = []
+    for node in program.nodes:
+        bound = node.name == "while" and wanted(node)
+        if node.name in CONTROL:
+            node = replace(node, bodies=tuple(bound_loops(b, turns, wanted) for b in node.bodies))
+        nodes.append(_as_scan(node, turns) if bound else node)
+    return replace(program, nodes=tuple(nodes))
+
+
+def _as_scan(loop: Node, turns: int) -> Node:
+    test, body = loop.bodies
+    going, step = Var((), np.dtype(bool)), list[Node]()
+
+    def branch(go: Var, idle: tuple[Var, ...], nodes: tuple[Node, ...], outputs: tuple) -> tuple:
+        number = emit(lambda go: go.astype(jnp.int32), [go], step)
+        results = tuple(Var(var.shape, var.dtype) for var in idle)
+        bodies = Program((), (), idle), Program((), nodes, outputs)
+        step.append(Node(primitives.cond_p, {"turn": True}, number, results, bodies, loop.origin))
+        return results
+
+    pairs = zip(body.inputs, test.inputs, strict=True)
+    copies = (Node(primitives.copy_p, {}, (var,), (own,)) for var, own in pairs)
+    (goes_on,) = branch(going, (going,), (*copies, *test.nodes), test.outputs)
+    carry = branch(goes_on, body.inputs, body.nodes, body.outputs)
+    return Node(
+        primitives.scan_p,
+        {"length": turns, "reverse": False, "unroll": 1, "carries": len(carry) + 1, "going": going},
+        (Const((), going.dtype, np.array(True)), *loop.inputs),
+        (Var((), going.dtype), *loop.outputs),
+        (Program((going, *body.inputs), tuple(step), (goes_on, *carry)),),
+        loop.origin,
+    )

@@ -1,0 +1,246 @@
+"""The sites of a model: each element of each operation that can jump, in one flat list."""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..samplers import Distribution, LogNormal, Normal
+from ..samplers.gaussian import ndtr
+from .coordinates import FIRST_OPERAND, Gauge, jump_gauge, oscillates, turns_around
+from .edges import count_edges, edge_prone
+from .flow import Edge, Flow
+from .freshness import views
+from .interpreter import Scope
+from .jumps import Held, describe, form_of, parameter_at
+from .loops import bound_loops
+from .program import CUSTOM, Node, Program, Var
+from .simulation import Divisor, Notes, Run, Simulation
+from .source import inside_continuous_function
+from .taps import tap
+
+
+class Role(IntEnum):
+    MOVING = 0  # a jump that theta moves
+    STILL = 1  # any other jump
+    TURN = 2  # no jump, but a moving site's coordinate may turn around here
+    PHASE = 3  # the argument of a sine before a moving site
+
+
+class Reading(NamedTuple):
+    """A run of the model, with each site's state and coordinate."""
+
+    value: Array
+    states: Array
+    coordinates: Array
+    notes: Notes
+
+
+def with_bounded_loops(simulation: Simulation) -> Simulation:
+    """A loop that holds sites gets a turn for each uniform, and is then like any other scan."""
+    jumping = {edge.node for edge in _all_jumps(simulation, simulation.inputs)}
+    loops = {
+        outer for node in jumping for outer in simulation.around[node] if outer.name == "while"
+    }
+    if not loops:
+        return simulation
+    turns = max(simulation.u.size, 30) + 2
+    program = bound_loops(simulation.program, turns, loops.__contains__)
+    return simulation.rewritten(program)
+
+
+def _all_jumps(simulation: Simulation, inputs: Sequence[Var]) -> list[Edge]:
+    return simulation.jumps.reach([*inputs, simulation.u], {}).jumps
+
+
+class Sites:
+    """The moving sites come first. Unless they are to be `crossed`, only the jumps are listed.
+
+    Attributes:
+        roles, lattice: Of each site.
+        moving: The number of moving sites.
+        obstacle: A jump that matters but is of no known kind, if there is one.
+    """
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        wrt: Sequence[int],
+        held: Held | None = None,
+        crossed: bool = True,
+    ) -> None:
+        self.simulation, theta = simulation, simulation.variables(wrt)
+        reach = simulation.jumps.reach(theta, held or {})
+        self.smooth = reach.smooth
+        self.moved = moved = dict.fromkeys(edge.node for edge in reach.jumps)
+        self.moved_draws: dict[Node, list[str]] = {}
+        for edge in reach.jumps:
+            if edge.node.name == "draw" and (name := parameter_at(edge)):
+                self.moved_draws.setdefault(edge.node, []).append(name)
+        self._before = {node: self._upstream(node) for node in moved}
+        relevant = set(moved).union(*self._before.values())
+
+        self.gauges: dict[Node, tuple[Gauge, Role]] = {}
+        self.obstacle: str | None = None
+        for edge in [*reach.jumps, *_all_jumps(simulation, theta)]:
+            node = edge.node
+            if node in self.gauges or node in (held or {}):
+                continue
+            if gauge := self._tappable(node) and jump_gauge(
+                node, simulation.flow, node in moved, crossed
+            ):
+                self.gauges[node] = gauge, Role.MOVING if node in moved else Role.STILL
+            elif node in relevant:
+                self.obstacle = self.obstacle or describe(edge)
+        for node, names in self.moved_draws.items():
+            if set(names).intersection(form_of(node).kind.support_parameters or ()):
+                self.obstacle = f"the support of the {form_of(node)} draw"
+        varying = simulation.jumps.reach([simulation.u], {}).smooth
+        for node in simulation.around if crossed else ():
+            bends = node in relevant and (turns_around(node) or oscillates(node))
+            bends = bends and node.inputs[0] in varying and self._tappable(node)
+            if bends and not inside_continuous_function(node):
+                self.gauges[node] = FIRST_OPERAND, Role.PHASE if oscillates(node) else Role.TURN
+
+    def _tappable(self, node: Node) -> bool:
+        return not any(outer.name in ("while", *CUSTOM) for outer in self.simulation.around[node])
+
+    def _upstream(self, node: Node) -> set[Node]:
+        """The operations that decide a node's operands, or whether it runs at all."""
+        flow, around = self.simulation.flow, self.simulation.around
+        choices = (outer.inputs[0] for outer in around[node] if outer.name == "cond")
+        used = flow.upstream([*node.inputs, *choices])
+        return {other for other in around if not other.bodies and used.intersection(other.outputs)}
+
+    @cached_property
+    def _tapped(self) -> tuple[Program, list[Node]]:
+        return tap(
+            self.simulation.program, {n: gauge.read for n, (gauge, _) in self.gauges.items()}
+        )
+
+    @cached_property
+    def _sizes(self) -> dict[Node, int]:
+        program, owners = self._tapped
+        sizes = dict(zip(owners, (var.size for var in program.outputs[1:]), strict=True))
+        return {node: sizes[node] for node in self.gauges}
+
+    def _spread(self, per_node: Sequence[Any], dtype: Any = int) -> Any:
+        return np.repeat(np.array(per_node, dtype), list(self._sizes.values()))
+
+    @cached_property
+    def roles(self) -> Any:
+        return self._spread([role for _, role in self.gauges.values()])
+
+    @cached_property
+    def lattice(self) -> Any:
+        return self._spread([gauge.lattice for gauge, _ in self.gauges.values()], bool)
+
+    @cached_property
+    def moving(self) -> int:
+        return int(np.sum(self.roles == Role.MOVING))
+
+    @cached_property
+    def _order(self) -> tuple[Any, Any, Any]:
+        """Each site's node and time, and for each moving node the nodes upstream of it."""
+        times = _times(self.simulation.program)[0]
+        each = [
+            np.repeat(times[n].ravel(), size // times[n].size) for n, size in self._sizes.items()
+        ]
+        upstream = [[other in self._before[n] for other in self.gauges] for n in self._before]
+        return self._spread(range(len(self.gauges))), np.concatenate(each), np.array(upstream)
+
+    @property
+    def ordered(self) -> bool:
+        """Whether any site comes before a moving one."""
+        return bool(self._order[2].any())
+
+    def before(self, site: Any, xp: Any = jnp) -> Any:
+        """Which sites can bend or break the coordinate of a moving one."""
+        if not self.ordered:
+            return xp.zeros(len(self.roles), bool)
+        nodes, times, upstream = map(xp.asarray, self._order)
+        return upstream[nodes[site]][self._order[0]] & (times < times[site])
+
+    def read(self, run: Run, inputs: Sequence[Array], u: Array) -> Reading:
+        program, owners = self._tapped
+        (value, *records), notes = run.start(inputs, u, program)
+        places = [owners.index(node) for node in self.gauges]
+        states, coordinates = (
+            jnp.concatenate([jnp.zeros(0), *(records[i + part].ravel() for i in places)])
+            for part in (0, 1)
+        )
+        return Reading(value, states, coordinates, notes)
+
+    def read_normal(
+        self,
+        inputs: Sequence[Array],
+        z: Array,
+        divisors: Sequence[Divisor] = (),
+        endless: bool = False,
+    ) -> Reading:
+        """At the uniforms Phi(z). With `endless`, loops take every turn that they could."""
+        run = _FromNormals(self, divisors, endless)
+        return self.read(run, inputs, z if run.pending else _uniform(z))
+
+    @cached_property
+    def _late_views(self) -> set[Var]:
+        """Variables that can hold z for u, so that normal draws skip Phi and its inverse."""
+        program = self._tapped[0]
+        flow = Flow(program)
+        found = views(program, flow)
+        leaks = (e.source in found and e.target not in found and e.node.bodies for e in flow.edges)
+        normal = any(form_of(node).kind in (Normal, LogNormal) for node in self.simulation.draws)
+        return found if normal and not any(leaks) and found.isdisjoint(program.outputs) else set()
+
+
+def _uniform(z: Array) -> Array:
+    info = jnp.finfo(z.dtype)
+    return jnp.clip(ndtr(z), info.tiny, 1 - info.epsneg)
+
+
+class _FromNormals(Run):
+    def __init__(self, sites: Sites, divisors: Sequence[Divisor], endless: bool) -> None:
+        super().__init__(sites.simulation, divisors)
+        self.endless = endless
+        self.pending, self.moved = sites._late_views, sites.moved_draws
+        self.counts_edges = any(edge_prone(*item) for item in self.moved.items())
+
+    def apply(self, node: Node, scope: Scope, operands: list, state: Notes) -> tuple[list, Notes]:
+        if self.pending.isdisjoint(node.outputs):
+            pairs = zip(node.inputs, operands, strict=True)
+            operands = [_uniform(x) if var in self.pending else x for var, x in pairs]
+        return super().apply(node, scope, operands, state)
+
+    def branch(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
+        if self.endless and node.params.get("turn"):
+            return self.run(node.bodies[1], scope, (), state)
+        return super().branch(node, scope, operands, state)
+
+    def draw(
+        self, node: Node, law: Distribution, u: Array, scope: Scope, notes: Notes
+    ) -> tuple[Array, Notes]:
+        if node.inputs[0] in self.pending and type(law) is Normal:
+            return law.loc + law.scale * scope.read(node.inputs[0]), notes
+        if node.inputs[0] in self.pending and type(law) is LogNormal:
+            return jnp.exp(law.mu + law.sigma * scope.read(node.inputs[0])), notes
+        edges = count_edges(node, law, self.moved.get(node, ()), notes.edges)
+        return super().draw(node, law, u, scope, notes._replace(edges=edges))
+
+
+def _times(program: Program) -> tuple[dict[Node, Any], int]:
+    """When each node runs, with an axis for each scan around it; and how long the program takes."""
+    times, now = {}, 0
+    for node in program.nodes:
+        times[node], now = np.array(now), now + 1
+        for body in node.bodies:
+            inner, span = _times(body)
+            steps = np.arange(node.params["length"]) if node.name == "scan" else np.array(0)
+            starts = now + span * (steps[::-1] if node.params.get("reverse") else steps)
+            times |= {other: np.add.outer(starts, time) for other, time in inner.items()}
+            now += span * math.prod(steps.shape)
+    return times, now
