@@ -19,7 +19,7 @@ from .estimators.rule import Estimator, Rule
 # A parameter goes down a rung while it has no method, or none that passes its pilot.
 _BY_LAWS = (SF(hold="needed"), MVD(hold="needed"))
 LADDER: tuple[tuple[Estimator, ...], ...] = ((IPA(),), _BY_LAWS, (SPA(),), (GLR(),), (SF(), MVD()))
-_MANY_JUMPS = 8
+_MANY_JUMPS = 48
 
 
 @dataclass(frozen=True)
@@ -125,6 +125,8 @@ def _choose(problem: Problem, budget: Budget, refused: dict[Rule, str]) -> Plan:
         for estimator in rung:
             leaves = tuple(i for i in pending if not problem.obstacle(estimator, i))
             said = reasons.setdefault(estimator.name, [])
+            if isinstance(estimator, GLR) and all(any(map(_settles, trials[i])) for i in leaves):
+                estimator = GLR(diagonal=True)  # the dense form is dearer than SPA
             for rule in _rules(problem, estimator, leaves, refused, said) if leaves else ():
                 # With no draw to hold and no jump to cross, every method is IPA.
                 identity = (

@@ -33,6 +33,7 @@ class Severity(IntEnum):
 class Trouble(NamedTuple):
     severity: Severity
     text: str
+    shared_by: tuple[str, ...] = ()  # other methods that would have it too
 
     def warn(self) -> None:
         warn(self.text, BiasWarning if self.severity >= Severity.BIASED else VarianceWarning)
@@ -85,6 +86,7 @@ def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
                 Severity.BIASED,
                 f"{method} may be biased: {name} moves a divisor, or the argument of a logarithm, "
                 f"that crosses zero at {divisor.line}.",
+                shared_by=("ipa", "glr", "spa"),
             )
     near = zip(EDGE_GAPS, moments.mean[places.edges], strict=False)
     if gaps := [gap for gap, draws in near if draws and moments.count * gap < FEW]:
@@ -92,6 +94,7 @@ def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
             Severity.BIASED if gaps[-1] == EDGE_GAPS[-1] else Severity.SPARSE,
             f"{method} may be biased: a probability or a rate is within {gaps[-1]:g} of the edge "
             "of its range, and the method misses the outcomes that this makes rare.",
+            shared_by=("sf", "glr", "spa"),
         )
     if rule.centred and _off_centre(moments, places.scores[:, job.columns_of(leaf)], size):
         yield Trouble(

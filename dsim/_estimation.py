@@ -78,8 +78,9 @@ def _run_plan(
     found += [trouble for leaf, job, t in parts for trouble in gradient_troubles(job, t, leaf)]
     troubles = list(value_troubles(jobs[0], outcome.tallies[0])) if value else []
     troubles += _shortfall(budget, outcome)
-    for severity, text in dict.fromkeys(found):
-        cure = advice(problem, [job.rule.method for job in jobs]) * (severity == Severity.BIASED)
+    for severity, text, shared_by in dict.fromkeys(found):
+        tried = [*shared_by, *(job.rule.method for job in jobs)]
+        cure = advice(problem, tried) if severity == Severity.BIASED else ""
         troubles.append(Trouble(severity, f"{text} {cure}".strip()))
     result = Gradient(
         **_common(jobs[0], outcome, troubles, began),

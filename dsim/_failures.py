@@ -15,7 +15,8 @@ _COUNTED_WORK = 2**32
 _WHERE_HINT = (
     "The usual cause is the untaken branch of a `where`: in `jnp.where(x > 0, jnp.sqrt(x), 0)` "
     "its NaN slope is multiplied by 0 and stays NaN. Guard the argument too, as in "
-    "`jnp.sqrt(jnp.where(x > 0, x, 1.0))`. A root of exactly 0 does the same."
+    "`jnp.sqrt(jnp.where(x > 0, x, 1.0))`. A root of exactly 0 does the same, and so does a "
+    'gap in the support of a law of your own, which needs method="sf".'
 )
 
 

@@ -70,7 +70,7 @@ class Job:
         def compile() -> Kernel:
             return Kernel(measure, self.problem.inputs, self.rule.simulation.u.size, "mc")
 
-        kernel = self.problem.built(survey.measure, compile)
+        kernel = self.problem.built(survey.key, compile)
         n = max(SURVEY_SIZE // 8, min(SURVEY_SIZE, _PILOT_WORK // (kernel.work + 1)))
         means = kernel.moments(self.problem.inputs, subkey(self.budget.key ^ 2**63, 2), 0, n).mean
         return [np.asarray(x, float) for x in survey.fit(*kernel.split(means))]

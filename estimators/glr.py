@@ -169,7 +169,16 @@ class GLR(Estimator):
             held=reach.held,
             jumps=size,
             choices=choices,
-            survey=survey(argument, read, sites.roles, choices, diagonal, self.uniforms, across),
+            survey=survey(
+                argument,
+                read,
+                sites.roles,
+                choices,
+                diagonal,
+                self.uniforms,
+                across,
+                (wrt, self.score, self.g and object()),
+            ),
             alarms=_ALARMS,
         )
 

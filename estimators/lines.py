@@ -71,4 +71,6 @@ def survey(sites: Sites, rising: bool, backwards: bool) -> Survey:
         crowding = 4 * np.maximum(rates[:count], (before * rates).max(axis=1))
         return Lines(direction, axes, np.ceil(np.maximum(crowding / _CROSSINGS_PER_WINDOW, 1)))
 
-    return Survey(measure, fit, [(count, uniforms), (count, uniforms), (count,)])
+    return Survey(
+        measure, fit, [(count, uniforms), (count, uniforms), (count,)], ("lines", sites.wrt)
+    )

@@ -1,7 +1,7 @@
 """Chooses, from a survey of the model, the uniforms that GLR moves."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +51,7 @@ def survey(
     diagonal: bool,
     given: Choices | None,
     across: int | None,
+    key: Hashable,
 ) -> Survey:
     size, count = argument.size, argument.simulation.u.size
     places = [*(i for row in given or () for i in row), across or 0]
@@ -84,7 +85,7 @@ def survey(
         others = [strength.sum(axis=0) - 2.0 * size * np.isin(range(count), row) for row in chosen]
         return Pivots(chosen, np.argmax(others, axis=1) if across is None else [across] * choices)
 
-    return Survey(measure, fit, [(choices, size), (choices,)])
+    return Survey(measure, fit, [(choices, size), (choices,)], key)
 
 
 def _cheapest(cost: Any, choices: int) -> Any:

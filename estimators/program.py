@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -192,6 +193,9 @@ def _node(eqn: core.JaxprEqn, inputs: tuple[Var, ...], origin: tuple) -> Node:
             _convert(params["cond_jaxpr"], inputs[:tests], _fresh(eqn.outvars), origin),
             _convert(params["body_jaxpr"], inputs[tests:consts], _fresh(eqn.outvars), origin),
         )
+        if bodies[0].outputs[0].shape:
+            again = _convert(params["cond_jaxpr"], inputs[:tests], bodies[1].inputs, origin)
+            bodies = _until_all_stop(*bodies, again)
         params, inputs = {}, inputs[consts:]
     elif name == "cond":
         bodies = tuple(_convert(branch, inputs[1:], (), origin) for branch in params["branches"])
@@ -199,3 +203,18 @@ def _node(eqn: core.JaxprEqn, inputs: tuple[Var, ...], origin: tuple) -> Node:
     elif name in CUSTOM:
         bodies = (_convert(params["call_jaxpr"], (), _fresh(eqn.invars), origin),)
     return Node(eqn.primitive, params, inputs, outputs, bodies, origin)
+
+
+def _until_all_stop(test: Program, body: Program, again: Program) -> tuple[Program, Program]:
+    """A mapped loop tests each of its rows. `again` is that test, on the body's own inputs."""
+    testing, turning = list(test.nodes), [*again.nodes, *body.nodes]
+
+    def if_going(go: Any, new: Any, old: Any) -> Any:
+        return jnp.where(jnp.expand_dims(go, range(go.ndim, new.ndim)), new, old)
+
+    any_row = emit(jnp.any, test.outputs, testing)
+    pairs = zip(body.outputs, body.inputs, strict=True)
+    carry = tuple(emit(if_going, [*again.outputs, *pair], turning)[0] for pair in pairs)
+    return Program(test.inputs, tuple(testing), any_row), Program(
+        body.inputs, tuple(turning), carry
+    )

@@ -8,7 +8,7 @@ So the engine can differentiate forwards or backwards, and a user's own `jax.gra
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -76,12 +76,13 @@ class Survey(NamedTuple):
     """How a rule gets its constants: `fit` of the means of `measure` over separate replications.
 
     `fit` runs in NumPy and may raise `NotApplicableError`. Its results, of these `shapes`, follow
-    the model's inputs in each call of the rule.
+    the model's inputs in each call of the rule. Surveys of a model with one `key` measure the same.
     """
 
     measure: Callable[[Inputs, Array], Sequence[Array]]
     fit: Callable[..., Sequence[Any]]
     shapes: Sequence[tuple[int, ...]]
+    key: Hashable
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,8 +75,8 @@ class Sites:
         crossed: bool = True,
     ) -> None:
         self.simulation, theta = simulation, simulation.variables(wrt)
+        self.wrt = tuple(wrt)
         reach = simulation.jumps.reach(theta, held or {})
-        self.smooth = reach.smooth
         self.moved = moved = dict.fromkeys(edge.node for edge in reach.jumps)
         self.moved_draws: dict[Node, list[str]] = {}
         for edge in reach.jumps:

@@ -162,7 +162,8 @@ class SPA(Estimator):
             return value, notes._replace(residual=(raw - lax.stop_gradient(value),))
 
         reason = f"on your conditional expectation, {rule.reason}"
-        return replace(rule, replicate=replicate, reason=reason)
+        own = rule.survey and rule.survey._replace(key=object())
+        return replace(rule, replicate=replicate, reason=reason, survey=own)
 
 
 class _Path:

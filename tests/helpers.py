@@ -25,8 +25,20 @@ def assert_gradient(result, truth, precision=0.02):
     assert_near(result.grad, result.grad_stderr, truth, precision)
 
 
+def assert_each(result, truth, precision=0.02):
+    """As `assert_gradient`, but each entry is held to its own size."""
+    for entry in zip(flat(result.grad), flat(result.grad_stderr), flat(truth), strict=True):
+        assert_near(*entry, precision)
+
+
 def assert_value(result, truth, precision=0.02):
     assert_near(result.value, result.value_stderr, truth, precision)
+
+
+def assert_covers(interval, truth):
+    """Of 400 intervals at 95%, 361 to 395 cover, but for a chance of 1e-4."""
+    covered = sum(low <= truth <= high for low, high in map(interval, range(400)))
+    assert 361 <= covered <= 395
 
 
 def slope(function, x, step=1e-5):

@@ -69,7 +69,16 @@ class Case(NamedTuple):
 
 
 def random_case(seed):
+    """Draws again until theta changes the output, so that no case is right for nothing."""
     rng = np.random.default_rng(seed)
+    while True:
+        case = _any_case(rng)
+        f, u = case.function(1), rng.random((len(case.sources), 4000))
+        if np.any(f(case.theta - 0.02, u) != f(case.theta + 0.02, u)):
+            return case
+
+
+def _any_case(rng):
     sources = [SOURCES[i] for i in rng.choice(len(SOURCES), rng.integers(2, 4), p=SOURCE_CHANCES)]
     unused = [f"x{i}" for i in range(len(sources))]
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 
 class Known(NamedTuple):
     source: str
@@ -146,4 +148,87 @@ KNOWN = {
         0.1552901751,
         {"theta": 0.0142775324, "t": 0.2677281884},
     ),
+    "cdo_survival": Known(
+        "Peng et al. (2020); closed form",
+        {"theta": 0.5, "lambda1": 0.1},
+        1.355067501,
+        {"theta": -0.2274773615, "lambda1": 0.0995564968},
+    ),
+    "bds_default_leg_k2_survival": Known(
+        "Peng et al. (2020); quadrature",
+        {"theta": 0.5, "lambda1": 0.1},
+        0.4646020932,
+        {"theta": -0.09322497807, "lambda1": 0.07695216172},
+    ),
+    "bds_premium_leg_k2_survival": Known(
+        "Peng et al. (2020); quadrature",
+        {"theta": 0.5, "lambda1": 0.1},
+        0.179805501,
+        {"theta": 0.03821509323, "lambda1": -0.02142536109},
+    ),
+    "margrabe": Known(
+        "Margrabe (1978); closed form",
+        {"S1": 100.0, "S2": 95.0, "sigma1": 0.3, "sigma2": 0.2, "rho": 0.4, "T": 1.0},
+        13.77677735,
+        {
+            "S1": 0.6263881032,
+            "S2": -0.5143371892,
+            "sigma1": 29.09838264,
+            "sigma2": 10.58123005,
+            "rho": -7.935922539,
+            "T": 5.422880402,
+        },
+    ),
+    "up_and_out_call": Known(
+        "Black and Scholes (1973), 12 dates; quadrature",
+        {"S0": 100.0, "K": 100.0, "H": 130.0, "r": 0.03, "sigma": 0.2, "T": 1.0},
+        4.066197769,
+        {
+            "S0": 0.09933303218,
+            "K": -0.3566918192,
+            "H": 0.2292467421,
+            "r": 10.3981498,
+            "sigma": -20.78624851,
+            "T": -1.766680357,
+        },
+    ),
+    "pert_on_time": Known(
+        "Volk-Makarewicz, chapter 2; quadrature",
+        {
+            "lambda1": 0.6666666666666666,
+            "lambda2": 0.5,
+            "lambda3": 0.5,
+            "lambda4": 0.25,
+            "lambda5": 0.6666666666666666,
+            "lambda6": 1.0,
+            "deadline": 29.07349709,
+        },
+        0.9,
+        {
+            "lambda1": 0.1071353871,
+            "lambda2": 0.04802964717,
+            "lambda3": 0.1606975815,
+            "lambda4": 0.5634246097,
+            "lambda5": 0.08454278811,
+            "lambda6": 0.04425406461,
+            "deadline": 0.0316585087,
+        },
+    ),
 }
+
+
+def inventory_cost(s, S, demand, periods=10, points=801):
+    """The mean of `dsim.models.inventory`, by backward recursion over the stock after ordering."""
+    level, step = np.linspace(s, S, points, retstep=True)
+    shortfall = demand * np.exp(-level / demand)
+    period = level - demand + 5 * shortfall
+    orders = np.exp(-(level - s) / demand)
+    # The trapezoid rule for the next level, where it needs no order.
+    stays = np.tril(np.exp(-abs(level[:, None] - level) / demand)) * step / demand
+    stays[:, 0] /= 2
+    stays[np.diag_indices(points)] /= 2
+    stays[0] = 0
+    to_go = period
+    for _ in range(periods - 1):
+        to_go = period + stays @ to_go + orders * (5 + S - s + demand + to_go[-1])
+    return to_go[-1] / periods

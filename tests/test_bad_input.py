@@ -12,7 +12,7 @@ import dsim
 from dsim.samplers import Bernoulli, Exponential, Normal
 
 simple = dsim.Model(lambda theta, u: Exponential(rate=theta).sample(u[0]), 1)
-RUNS = [dsim.simulate, dsim.expectation, dsim.gradient, dsim.compare]
+RUNS = [dsim.simulate, dsim.expectation, dsim.gradient]
 
 
 @pytest.mark.parametrize(
@@ -81,6 +81,11 @@ def test_a_probability_above_one_computed_in_a_loop(method):
     assert caught.value.u[:, 0].max() > 0.999
 
 
+def test_compare_raises_if_the_model_itself_fails():
+    with pytest.raises(ValueError, match="Exponential needs rate"):
+        dsim.compare(simple, -1.0, methods=["ipa", "sf"])
+
+
 def test_a_bad_law_in_a_branch_not_taken_is_no_error():
     @dsim.model(uniforms=2)
     def model(theta, u):
@@ -91,7 +96,7 @@ def test_a_bad_law_in_a_branch_not_taken_is_no_error():
     assert abs(result.value - 0.5) < 4.5 * result.value_stderr < 0.02
 
 
-@pytest.mark.parametrize("run", RUNS[:3])
+@pytest.mark.parametrize("run", RUNS)
 @pytest.mark.parametrize(("bad", "word"), [(np.nan, "NaN"), (np.inf, "infinite")])
 def test_outputs_that_are_not_finite_are_counted_and_reproduced(run, bad, word):
     model = dsim.Model(lambda theta, u: theta + jnp.where(u[1] < 0.01, bad, 0), 2)

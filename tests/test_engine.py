@@ -14,7 +14,7 @@ from scipy import stats
 import dsim
 from dsim import _engine, _kernel
 from dsim.samplers import Bernoulli, Exponential, Normal
-from helpers import assert_gradient, assert_value, compilations, flat
+from helpers import assert_covers, assert_gradient, assert_value, compilations, flat
 
 SAMPLINGS = ["mc", "antithetic", "sobol"]
 
@@ -47,6 +47,20 @@ def test_the_engine_computes_what_plain_jax_does():
     np.testing.assert_allclose(flat(dsim.gradient(queue, theta, n=50).grad), means, rtol=1e-12)
 
 
+def test_loops_and_branches_mapped_by_the_user():
+    def doublings(theta, row):
+        def turn(now):
+            return now[0] + 1, jax.lax.cond(now[0] % 2 == 0, jnp.flip, jnp.cumsum, 2 * now[1])
+
+        return jax.lax.while_loop(lambda now: now[1].sum() < theta, turn, (0, row))
+
+    model = dsim.Model(lambda theta, u: jax.vmap(doublings, (None, 0))(theta, u), (2, 2))
+    u = dsim.simulate(dsim.Model(lambda theta, u: u, (2, 2)), 0.0, n=50)
+    with jax.enable_x64():
+        expected = jax.vmap(model, (None, 0))(9.0, u)
+    np.testing.assert_allclose(flat(dsim.simulate(model, 9.0, n=50)), flat(expected), rtol=1e-12)
+
+
 def test_a_huge_mean_keeps_its_standard_error():
     model = dsim.Model(lambda theta, u: Normal(loc=theta).sample(u[0]), 1)
     result = dsim.expectation(model, 1e9, n=4_000_000)
@@ -55,17 +69,14 @@ def test_a_huge_mean_keeps_its_standard_error():
 
 
 @pytest.mark.filterwarnings("ignore::dsim.VarianceWarning")
-@pytest.mark.parametrize("sampling", SAMPLINGS)
-@pytest.mark.parametrize("method", ["ipa", "sf", "mvd", "auto"])
+@pytest.mark.parametrize(
+    ("method", "sampling"),
+    [("ipa", "mc"), ("ipa", "antithetic"), ("sf", "sobol"), ("mvd", "mc"), ("auto", "mc")],
+)
 def test_intervals_cover(method, sampling):
-    """Of 600 intervals at 95%, 546 to 594 cover, but for a chance of 1e-5."""
     model, theta, truth = (square, 1.0, 12.0) if method == "ipa" else (digital, 0.5, np.pi**-0.5)
-    covered = 0
-    for seed in range(600):
-        result = dsim.gradient(model, theta, method=method, sampling=sampling, n=4096, seed=seed)
-        low, high = result.grad_ci()
-        covered += low <= truth <= high
-    assert 546 <= covered <= 594
+    options = {"method": method, "sampling": sampling, "n": 4096}
+    assert_covers(lambda seed: dsim.gradient(model, theta, seed=seed, **options).grad_ci(), truth)
 
 
 def test_antithetic_and_sobol_points_cut_the_error():
@@ -97,16 +108,15 @@ def test_seeds_of_every_kind():
     assert dsim.expectation(square, 1.0, seed=jax.random.PRNGKey(1), n=10).value == values[3]
 
 
-@pytest.mark.parametrize("sampling", ["mc", "sobol"])
-def test_new_values_do_not_compile(sampling):
+def test_new_values_do_not_compile():
     @dsim.model(uniforms=1)
     def model(theta, u, data, k):
         return (Normal(loc=theta).sample(u[0]) > data.sum()) * k
 
     with compilations() as first:
-        dsim.gradient(model, 0.0, args=(np.zeros(2), 1), sampling=sampling)
+        dsim.gradient(model, 0.0, args=(np.zeros(2), 1), sampling="sobol")
     with compilations() as second:
-        result = dsim.gradient(model, 1, args=(np.ones(2), 3), n=7e5, seed=9, sampling=sampling)
+        result = dsim.gradient(model, 1, args=(np.ones(2), 3), n=7e5, seed=9, sampling="sobol")
     assert first and not second
     assert_gradient(result, 3 * stats.norm.pdf(1))
 

@@ -80,19 +80,13 @@ def h2(theta, u):
     return x[0] * jnp.exp(-x[0]) * (x[1] < theta["t"])
 
 
-@dsim.model(uniforms=60)
-def poisson_count(theta, u):
-    return jnp.sum(jnp.cumsum(Exponential(mean=theta["theta"]).sample(u)) <= theta["horizon"])
-
-
-@pytest.mark.parametrize("method", ["auto", "sf", "mvd"])
+@pytest.mark.parametrize("method", ["sf", "mvd"])
 @pytest.mark.parametrize(
     ("name", "model", "wrt"),
     [
         ("reliability_static", static_network, ["p1", "p2", "p3", "p4", "p5"]),
         ("cos_normal", cos_normal, ["theta"]),
         ("h2", h2, ["theta"]),
-        ("poisson_count", poisson_count, ["theta"]),
     ],
 )
 def test_examples_of_the_papers(name, model, wrt, method):

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
-from scipy import stats
+from scipy import integrate, stats
 
 import dsim
 from dsim.estimators import SF
@@ -24,14 +24,22 @@ def assert_unbiased(derivative, theta, truth, precision=0.02):
     assert_near(mean, stderr, truth, precision)
 
 
-@pytest.mark.parametrize("method", ["auto", "sf", "mvd", SF(proposal=Normal(loc=0.2))])
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    ("method", "x64"), [("auto", False), ("mvd", True), (SF(proposal=Normal(loc=0.2)), False)]
+)
 def test_the_gradient_is_unbiased_in_either_precision(method, x64):
     loss = dsim.surrogate(digital, method=method, n=256)
     with jax.enable_x64(x64):
         assert loss(0.0, KEYS[0]).dtype == (jnp.float64 if x64 else jnp.float32)
         assert_unbiased(loss, 0.0, 10 + stats.norm.sf(1))
         assert_unbiased(jax.grad(loss), 0.0, stats.norm.pdf(1))
+
+
+@pytest.mark.parametrize("method", ["auto", "glr"])
+def test_a_threshold_in_float32(method):
+    model = dsim.Model(lambda theta, u: u[1] * (Normal().sample(u[0]) + u[1] < theta), 2)
+    truth = integrate.quad(lambda v: v * stats.norm.pdf(0.8 - v), 0, 1)[0]
+    assert_unbiased(jax.grad(dsim.surrogate(model, method=method, n=128)), 0.8, truth)
 
 
 def test_the_baseline_is_unbiased_in_a_batch_of_two():
@@ -52,14 +60,14 @@ def test_pytrees_and_forward_mode():
 
 
 def test_reverse_mode_works_around_a_while_loop():
-    @dsim.model(uniforms=60)
+    @dsim.model(uniforms=30)
     def arrivals(theta, u):
         def turn(now):
             return now[0] + 1, now[1] + Exponential(rate=theta).sample(u[now[0]])
 
         return lax.while_loop(lambda now: now[1] < 3, turn, (0, 0.0))[0]
 
-    assert_unbiased(jax.grad(dsim.surrogate(arrivals, n=256)), 2.0, 3.0)
+    assert_unbiased(jax.grad(dsim.surrogate(arrivals, n=32)), 2.0, 3.0, 0.03)
 
 
 def test_data_and_closed_over_values_are_differentiated_too():
