@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same answer")
     parser.add_argument("--sampling", default="mc", choices=SAMPLINGS, help="the uniforms")
     parser.add_argument(
-        "--methods", nargs="+", default=list(METHODS), choices=METHODS, help="those to compare"
+        "--methods", nargs="+", choices=METHODS, help="those to compare, if not all"
     )
     options = vars(parser.parse_args(arguments))
     (model, theta), methods = EXAMPLES[options.pop("model")], options.pop("methods")

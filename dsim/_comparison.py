@@ -16,7 +16,7 @@ from ._failures import ReplicationError
 from ._model import Model
 from ._results import Gradient, derivative_rows
 from ._tables import paragraph, rounded, table
-from .estimators import METHODS
+from .estimators import IPA, METHODS
 from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
 from .samplers.streams import subkey
@@ -113,13 +113,16 @@ def compare(
     are those of `gradient`.
 
     Args:
-        methods: A list of names or estimators, or a dict that labels them. By default, all.
+        methods: A list of names or estimators, or a dict that labels them. By default all,
+            but GLR and SPA only if theta reaches a jump.
     """
     estimators = _labelled(list(METHODS) if methods is None else methods)
     budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
     rows, trusted, failures = {}, {}, []
     with posed(model, theta, args, wrt) as problem:
         problem.require_parameters()
+        if methods is None and not any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt):
+            del estimators["glr"], estimators["spa"]
         for number, (name, estimator) in enumerate(estimators.items()):
             own = replace(budget, key=subkey(budget.key, number))
             try:

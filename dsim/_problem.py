@@ -15,6 +15,7 @@ from ._arguments import as_array, check_model, check_parameter, lists_as_arrays,
 from ._closure import fingerprint
 from ._cost import require_memory
 from ._model import Model, arrange_uniforms, count_uniforms
+from .estimators.errors import NotApplicableError
 from .estimators.program import Traced, Var, trace
 from .estimators.rule import Estimator, Rule
 from .estimators.simulation import Simulation
@@ -113,8 +114,15 @@ class Problem:
         return remember(self._trace.built, key, make)
 
     def rule(self, estimator: Estimator, wrt: tuple[int, ...]) -> Rule:
-        rules: dict[tuple[int, ...], Rule] = self._about(estimator)[0]
-        return remember(rules, wrt, lambda: estimator.rule(self.simulation, wrt))
+        def rule_or_refusal() -> Rule | str:
+            try:
+                return estimator.rule(self.simulation, wrt)
+            except NotApplicableError as error:
+                return str(error)
+
+        if isinstance(found := remember(self._about(estimator)[0], wrt, rule_or_refusal), str):
+            raise NotApplicableError(found)
+        return found
 
     def obstacle(self, estimator: Estimator, leaf: int) -> str | None:
         known: dict[int, str | None] = self._about(estimator)[1]

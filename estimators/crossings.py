@@ -21,7 +21,7 @@ class Probe(NamedTuple):
     g: Array  # its coordinate
     slope: Array
     pattern: Array  # a hash of the states before it: where that changes, g may break or turn
-    pace: Array  # how fast the arguments of the sines before it change
+    pace: Array  # how fast those coordinates before it change that must not change fast
 
 
 def farthest() -> float:
@@ -55,7 +55,8 @@ def only_crossing(probe: Callable[[Array], Probe], start: Array) -> tuple[Array,
         low, high = jnp.where(here.g < 0, t, low), jnp.where(here.g > 0, t, high)
         newton = jnp.clip(jnp.where(here.g == 0, t, t - here.g / abs(here.slope)), -end, end)
         step = abs(newton - t)
-        trusted = (step <= tolerance) | ((low < newton) & (newton < high) & (count < 12))
+        stalls = (count > 16) & (count % 2 == 1)
+        trusted = (step <= tolerance) | ((low < newton) & (newton < high) & ~stalls)
         after = jnp.where(trusted, newton, (jnp.maximum(low, -end) + jnp.minimum(high, end)) / 2)
         done = (abs(after - t) <= jnp.where(trusted, tolerance, resolution() / 4)) | rough
         return count + 1, after, low, high, done, rough, first

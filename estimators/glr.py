@@ -11,7 +11,7 @@ score, and flow out through the faces of their cube:
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +23,14 @@ from .conditioning import given_draws
 from .divisors import find_divisors
 from .errors import NotApplicableError
 from .jumps import Held, form_of
-from .pivots import Pivots, check_choices, survey
-from .rule import Alarm, Estimator, Inputs, Rule, generic, substitute, tangent_only
+from .motion import Motion, Velocity
+from .pivots import check_choices, survey
+from .rule import Alarm, Estimator, Inputs, Rule
 from .sf import SF, Scored
 from .simulation import Notes, Simulation
 from .sites import Reading, Role, Sites, with_bounded_loops
 
-_MOST_CHOICES = 4
+_MOST_CHOICES, _MOST_FACES = 4, 3
 _BISECTIONS = 32
 
 _ALARMS = (
@@ -56,8 +57,8 @@ class GLR(Estimator):
             is much cheaper. By default, if that is so.
         score: Classes of laws whose draws are held still and scored, or `True` for all.
             Discrete draws that theta moves always are.
-        conditional: Whether to integrate across the jumps along one more uniform, or its place.
-            That makes the estimate continuous, which suits Sobol points.
+        conditional: Whether to integrate across the jumps along one more uniform. That makes the
+            estimate continuous, which suits Sobol points.
     """
 
     name = "glr"
@@ -65,7 +66,7 @@ class GLR(Estimator):
     uniforms: Any = None
     diagonal: bool | None = None
     score: Any = ()
-    conditional: bool | int = False
+    conditional: bool = False
     _frugal: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -81,10 +82,6 @@ class GLR(Estimator):
             )
         if not (self.g is None or callable(self.g)):
             raise TypeError(f"g must be a function of (theta, u), but is {self.g!r}.")
-        if not isinstance(self.conditional, int) or self.conditional < 0:
-            raise ValueError(
-                f"conditional must be True, False or a place in u, but is {self.conditional!r}."
-            )
         object.__setattr__(self, "score", score)
         object.__setattr__(self, "uniforms", check_choices(self.uniforms))
 
@@ -140,27 +137,36 @@ class GLR(Estimator):
         def read(inputs: Inputs, u: Array) -> Reading:
             return sites.read(Scored(simulation, divisors, moved), inputs, u)
 
+        # Each face of a dense Jacobian costs a Jacobian of its own, so only a few are visited.
+        at_once = diagonal and apart
+        visits = size if at_once else min(size, _MOST_FACES)
+
         def replicate(given: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
-            *inputs, chosen, across, choice = given
-            pivots = Pivots(chosen[choice].astype(int), across[choice].astype(int))
-            motion = _Motion(argument, read, inputs, wrt, pivots.chosen, diagonal)
-            pieces = (
-                partial(_pieces, motion, pivots.across) if self.conditional is not False else None
-            )
-            return _replicate(motion, u, pieces, diagonal and apart, sites.roles <= Role.STILL)
+            *inputs, chosen, axis, choice = given
+            motion = Motion(argument, read, inputs, wrt, chosen[choice].astype(int), diagonal)
+            first = (spare[0] * size).astype(int) if visits < size else 0
+            faces = (first + jnp.arange(visits)[:, None]) % size == jnp.arange(size)
+            across = _on_faces(motion, u, faces, at_once)
+            if self.conditional:
+                value, notes = _conditioned(motion, u, faces, axis[choice].astype(int))
+            else:
+                value, notes = _plain(motion, u, faces, across)
+            alarms = _alarms(motion, u, faces, across, sites.roles <= Role.STILL)
+            return value, notes._replace(alarms=alarms)
 
         reason = f"holds {size} argument{'s' * (size > 1)} of jumps still"
         reason += ", each by a uniform of its own" * (diagonal and size > 1)
         reason += f", in the best mix of up to {choices} ways" * (choices > 1)
         reason += ", with the score of some draws" * bool(reach.parameters)
-        reason += ", conditioned" * (self.conditional is not False)
-        across = None if isinstance(self.conditional, bool) else self.conditional
+        reason += ", conditioned" * self.conditional
+        key = wrt, self.score, self.g and object()
         return Rule(
             simulation,
             wrt,
             self.name,
             reason,
             replicate,
+            spare=int(visits < size),
             smooth=smooth,
             divisors=divisors,
             scored=True,
@@ -169,97 +175,84 @@ class GLR(Estimator):
             held=reach.held,
             jumps=size,
             choices=choices,
-            survey=survey(
-                argument,
-                read,
-                sites.roles,
-                choices,
-                diagonal,
-                self.uniforms,
-                across,
-                (wrt, self.score, self.g and object()),
-            ),
+            survey=survey(argument, read, sites.roles, choices, diagonal, self.uniforms, key),
             alarms=_ALARMS,
         )
 
 
-class _Face(NamedTuple):
-    """r at a point, for each chosen uniform."""
-
-    r: Array  # zero, with r as its derivative
-    size: Array  # r itself, for some move of theta
-    sign: Array  # of det J, or of each entry if J is diagonal
+def _ends(u: Array) -> Array:
+    """The two ends of (0, 1), and two points a little way in, to see that r has converged."""
+    tiny = float(jnp.finfo(u.dtype).epsneg)
+    return jnp.array([tiny, 1 - tiny, tiny ** (2 / 3), 1 - tiny ** (2 / 3)])
 
 
-@dataclass(frozen=True)
-class _Motion:
-    """The motion of the chosen uniforms that holds g still."""
+def _on_faces(motion: Motion, u: Array, faces: Array, at_once: bool) -> Velocity:
+    """For each of `_ends` and each face, a row of `faces`: the velocity across it."""
 
-    argument: Argument
-    read: Callable[[Inputs, Array], Reading]
-    inputs: Inputs
-    wrt: Sequence[int]
-    chosen: Array
-    diagonal: bool
+    def at_ends(which: Array) -> Velocity:
+        return jax.vmap(lambda end: motion.at(motion.on_face(which, end, u)))(_ends(u))
 
-    def spread(self, x: Array, like: Array) -> Array:
-        """From the chosen uniforms to all of them."""
-        matches = self.chosen[:, None] == jnp.arange(like.size)
-        return jnp.where(matches.any(axis=0), x[matches.argmax(axis=0)], 0)
-
-    def jacobian(self, inputs: Inputs, u: Array) -> Array:
-        def g(step: Array) -> Array:
-            return self.argument.read(inputs, u + self.spread(step, u))[0]
-
-        zero = jnp.zeros(self.chosen.size)
-        return jax.jvp(g, (zero,), (zero + 1,))[1] if self.diagonal else jax.jacfwd(g)(zero)
-
-    def log_det(self, jacobian: Array) -> tuple[Array, Array]:
-        if self.diagonal:
-            return jnp.sign(jacobian), jnp.sum(jnp.log(abs(jacobian)))
-        sign, logarithm = jnp.linalg.slogdet(jacobian)
-        return jnp.full(self.chosen.size, sign), logarithm
-
-    def along_theta(self, function: Callable[[Inputs], Any]) -> Any:
-        """The derivative of a function of the inputs, for some move of theta."""
-        fixed = lax.stop_gradient(self.inputs)
-        theta = [fixed[i] for i in self.wrt]
-        speeds = [generic(x, seed) for seed, x in enumerate(theta)]
-        return jax.jvp(lambda x: function(substitute(fixed, self.wrt, x)), (theta,), (speeds,))[1]
-
-    def at(self, u: Array) -> _Face:
-        jacobian = lax.stop_gradient(self.jacobian(lax.stop_gradient(self.inputs), u))
-        inverse = 1 / jacobian if self.diagonal else jnp.linalg.inv(jacobian)
-        solve = partial(jnp.multiply if self.diagonal else jnp.matmul, inverse)
-        r = solve(tangent_only(self.argument.read(self.inputs, u)[0]))
-        size = solve(self.along_theta(lambda inputs: self.argument.read(inputs, u)[0]))
-        return _Face(r, size, self.log_det(jacobian)[0])
-
-    def inside(self, u: Array) -> tuple[Array, Notes]:
-        """The model on the moving uniforms, with d in its log weight."""
-        moved = u - self.spread(self.at(u).r, u)
-        value, _, _, notes = self.read(self.inputs, moved)
-        d = -tangent_only(self.log_det(self.jacobian(self.inputs, moved))[1])
-        return value, notes._replace(log_weight=notes.log_weight + d)
-
-    def slips(self, u: Array, r: Array, jumps: Any) -> Array:
-        """Whether the motion fails to hold a jump still, or moves a kink."""
-
-        def watched(inputs: Inputs, u: Array) -> tuple[Array, list[Array]]:
-            g, kinks = self.argument.read(inputs, u)
-            return jnp.concatenate([g, self.read(inputs, u).coordinates[jumps]]), kinks
-
-        by_theta, _ = self.along_theta(lambda inputs: watched(inputs, u))
-        still = partial(watched, lax.stop_gradient(self.inputs))
-        by_u, kinks = jax.jvp(still, (u,), (-self.spread(r, u),))[1]
-        noise = jnp.finfo(u.dtype).eps ** 0.35 * jnp.max(abs(by_theta))
-        return abs(jnp.concatenate([by_theta + by_u, *kinks])).max() > noise
+    if at_once:
+        return at_ends(faces.any(axis=0))
+    each = lax.map(at_ends, faces)
+    return Velocity(*(jnp.sum(jnp.where(faces[:, None], x, 0), axis=2).T for x in each))
 
 
-Pieces = Callable[[Array, Callable[[Array], Array]], tuple[Array, Array]]
+def _alarms(motion: Motion, u: Array, faces: Array, across: Velocity, jumps: Any) -> tuple:
+    nominal = motion.at(u)
+    sign = jnp.sum(faces * nominal.sign, axis=1)
+    singular = jnp.any(across.sign[:2] * sign < 0) | ~jnp.all(abs(nominal.sign) == 1)
+    outer, inner = across.size[:2], across.size[2:]
+    allowed = 30 * _ends(u)[0] ** 0.28 * (abs(outer) + abs(nominal.size).max())
+    return singular, motion.slips(u, nominal.size, jumps), ~jnp.all(abs(outer - inner) <= allowed)
 
 
-def _pieces(motion: _Motion, across: Array, u: Array, place: Callable) -> tuple[Array, Array]:
+def _plain(motion: Motion, u: Array, faces: Array, across: Velocity) -> tuple[Array, Notes]:
+    """Each face stands for as many as were left out."""
+    value, notes = motion.inside(u)
+    inputs, centre = lax.stop_gradient((motion.inputs, value))
+    negligible = _ends(u)[0] ** 0.7 * abs(motion.at(u).size).max()
+
+    def rise(face: tuple[Array, Array, Array]) -> Array:
+        which, end, size = face
+        return lax.cond(
+            abs(size) > negligible,
+            lambda: motion.read(inputs, motion.on_face(which, end, u)).value - centre,
+            lambda: jnp.zeros_like(centre),
+        )
+
+    rises = lax.map(rise, (*_both_ends(faces, u), across.size[:2].ravel()))
+    flux = jnp.concatenate([-across.r[0], across.r[1]]) * (faces.shape[1] / len(faces))
+    value += jnp.sum(lax.stop_gradient(rises) * flux[:, None], axis=0)
+    return value, notes._replace(log_weight=notes.log_weight + flux.sum())
+
+
+def _conditioned(motion: Motion, u: Array, faces: Array, axis: Array) -> tuple[Array, Notes]:
+    """As `_plain`, with each term averaged over its own pieces of one axis."""
+    inputs = lax.stop_gradient(motion.inputs)
+    points, weights = _pieces(motion, axis, u, lambda point: point)
+    values, notes = lax.map(motion.inside, points)
+    value = jnp.sum(weights[:, None] * values, axis=0)
+
+    def through(face: tuple[Array, Array]) -> tuple[Array, Array]:
+        which, end = face
+        points, weights = _pieces(motion, axis, u, partial(motion.on_face, which, end))
+        r = lax.map(lambda point: jnp.sum(jnp.where(which, motion.at(point).r, 0)), points)
+        outputs = lax.map(lambda point: motion.read(inputs, point).value, points)
+        return outputs, jnp.sign(end - 0.5) * weights * r * (faces.shape[1] / len(faces))
+
+    outputs, flux = lax.map(through, _both_ends(faces, u))
+    rises = lax.stop_gradient(jnp.concatenate([values, outputs.reshape(-1, value.size)]) - value)
+    rates = jnp.concatenate([weights * notes.log_weight, flux.ravel()])
+    notes = jax.tree.map(lambda x: x.max(axis=0), lax.stop_gradient(notes))
+    return value + jnp.sum(rises * rates[:, None], axis=0), notes._replace(log_weight=rates.sum())
+
+
+def _both_ends(faces: Array, u: Array) -> tuple[Array, Array]:
+    return jnp.tile(faces, (2, 1)), jnp.repeat(_ends(u)[:2], len(faces))
+
+
+def _pieces(motion: Motion, axis: Array, u: Array, place: Callable) -> tuple[Array, Array]:
     """Points and their weights: a mirrored pair in each piece between the jumps along one axis.
 
     The pair is at a uniform position in its piece, so no error in the cuts can cause a bias.
@@ -267,7 +260,7 @@ def _pieces(motion: _Motion, across: Array, u: Array, place: Callable) -> tuple[
     inputs = lax.stop_gradient(motion.inputs)
 
     def point(v: Array) -> Array:
-        return place(jnp.where(jnp.arange(u.size) == across, v, u))
+        return place(jnp.where(jnp.arange(u.size) == axis, v, u))
 
     def states(v: Array) -> Array:
         return motion.read(inputs, point(v)).states
@@ -285,69 +278,6 @@ def _pieces(motion: _Motion, across: Array, u: Array, place: Callable) -> tuple[
         [jnp.zeros(1), jnp.sort(lax.map(cut, jnp.arange(first.size))), jnp.ones(1)]
     )
     widths = jnp.diff(ends)
-    positions = ends[:-1] + widths * jnp.stack([u[across], 1 - u[across]])[:, None]
+    positions = ends[:-1] + widths * jnp.stack([u[axis], 1 - u[axis]])[:, None]
     points = jax.vmap(point)(jnp.clip(positions.ravel(), tiny, 1 - tiny))
     return points, jnp.tile(widths / 2, 2)
-
-
-def _replicate(
-    motion: _Motion, u: Array, pieces: Pieces | None, at_once: bool, jumps: Any
-) -> tuple[Array, Notes]:
-    """With `at_once`, r on all the faces comes from one point, where every chosen uniform is."""
-    inputs, count = lax.stop_gradient(motion.inputs), motion.chosen.size
-    tiny = float(jnp.finfo(u.dtype).epsneg)
-    ends = jnp.array([tiny, 1 - tiny, tiny ** (2 / 3), 1 - tiny ** (2 / 3)])
-    outward = jnp.array([-1.0, 1.0])
-    nominal = motion.at(u)
-
-    def on_face(which: Array, end: Array, point: Array = u) -> Array:
-        return jnp.where(motion.spread(which.astype(float), u) > 0, end, point)
-
-    def faces(which: Array) -> _Face:
-        return jax.vmap(lambda end: motion.at(on_face(which, end)))(ends)
-
-    alone = jnp.eye(count, dtype=bool)
-    if at_once:
-        r, size, sign = faces(jnp.ones(count, bool))
-    else:
-        r, size, sign = (jnp.diagonal(x, 0, 0, 2) for x in lax.map(faces, alone))
-    scale = abs(nominal.size).max()
-    singular = jnp.any((sign[:2] * nominal.sign < 0) | ~(abs(nominal.sign) == 1))
-    diverges = ~jnp.all(abs(size[:2] - size[2:]) <= 30 * tiny**0.28 * (abs(size[:2]) + scale))
-    alarms = singular, motion.slips(u, nominal.size, jumps), diverges
-
-    if pieces is None:
-        value, notes = motion.inside(u)
-        centre = lax.stop_gradient(value)
-
-        def rise(face: tuple[Array, Array, Array]) -> Array:
-            which, end, size = face
-            return lax.cond(
-                abs(size) > tiny**0.7 * scale,
-                lambda: motion.read(inputs, on_face(which, end)).value - centre,
-                lambda: jnp.zeros_like(centre),
-            )
-
-        listed = jnp.tile(alone, (2, 1)), jnp.repeat(ends[:2], count), size[:2].ravel()
-        flux = (outward[:, None] * r[:2]).ravel()
-        value += jnp.sum(lax.stop_gradient(lax.map(rise, listed)) * flux[:, None], axis=0)
-        return value, notes._replace(log_weight=notes.log_weight + flux.sum(), alarms=alarms)
-
-    points, weights = pieces(u, lambda point: point)
-    values, notes = lax.map(motion.inside, points)
-    value = jnp.sum(weights[:, None] * values, axis=0)
-    centre, rates, values = lax.stop_gradient(value), [weights * notes.log_weight], [values]
-
-    def through(face: tuple[Array, Array]) -> tuple[Array, Array]:
-        which, end = face
-        points, weights = pieces(u, partial(on_face, which, end))
-        flux = lax.map(lambda point: jnp.sum(jnp.where(which, motion.at(point).r, 0)), points)
-        outputs = lax.map(lambda point: motion.read(inputs, point).value, points)
-        return outputs, jnp.sign(end - 0.5) * weights * flux
-
-    outputs, flux = lax.map(through, (jnp.tile(alone, (2, 1)), jnp.repeat(ends[:2], count)))
-    outputs = lax.stop_gradient(jnp.concatenate([*values, outputs.reshape(-1, value.size)]))
-    rate = jnp.concatenate([*rates, flux.ravel()])
-    value += jnp.sum((outputs - centre) * rate[:, None], axis=0)
-    notes = jax.tree.map(lambda x: x.max(axis=0), lax.stop_gradient(notes))
-    return value, notes._replace(log_weight=rate.sum(), alarms=alarms)

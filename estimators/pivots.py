@@ -22,7 +22,7 @@ _UNUSABLE, _UNSTEADY, _SHARED = 1e9, 1e6, 1e3
 
 class Pivots(NamedTuple):
     chosen: Any  # a uniform for each entry of g
-    across: Any  # the uniform to integrate over, if the estimator is conditional
+    axis: Any  # the uniform to integrate over, if the estimator is conditional
 
 
 def check_choices(uniforms: Any) -> Choices | None:
@@ -50,15 +50,14 @@ def survey(
     choices: int,
     diagonal: bool,
     given: Choices | None,
-    across: int | None,
     key: Hashable,
 ) -> Survey:
     size, count = argument.size, argument.simulation.u.size
-    places = [*(i for row in given or () for i in row), across or 0]
+    places = [i for row in given or () for i in row]
     if not all(-count <= i < count for i in places) or (given and len(given[0]) != size):
         raise ValueError(
             f"GLR needs {size} of the model's {count} uniforms, one for each entry of g, but got "
-            f"the places {given or across}."
+            f"the places {given}."
         )
 
     def measure(inputs: Inputs, u: Array) -> tuple[Array, ...]:
@@ -83,7 +82,7 @@ def survey(
         if given and diagonal:  # in the order of g
             chosen = np.array([row[felt[:, row].argmax(axis=1)] for row in chosen])
         others = [strength.sum(axis=0) - 2.0 * size * np.isin(range(count), row) for row in chosen]
-        return Pivots(chosen, np.argmax(others, axis=1) if across is None else [across] * choices)
+        return Pivots(chosen, np.argmax(others, axis=1))
 
     return Survey(measure, fit, [(choices, size), (choices,)], key)
 

@@ -49,7 +49,7 @@ def with_bounded_loops(simulation: Simulation) -> Simulation:
     }
     if not loops:
         return simulation
-    turns = max(simulation.u.size, 30) + 2
+    turns = max(simulation.u.size, 14) + 2
     program = bound_loops(simulation.program, turns, loops.__contains__)
     return simulation.rewritten(program)
 

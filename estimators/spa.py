@@ -12,50 +12,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..samplers.gaussian import ndtr, ndtri
+from ..samplers.gaussian import ndtri
 from .conditioning import given_draws
-from .crossings import (
-    WALK_STEPS,
-    Probe,
-    density,
-    farthest,
-    only_crossing,
-    random_crossing,
-    resolution,
-)
 from .divisors import find_divisors
 from .errors import NotApplicableError
 from .ipa import IPA
-from .lines import Lines, survey
-from .rule import Alarm, Estimator, Inputs, Rule, generic, plain_run, substitute, tangent_only
+from .jump_terms import ALARMS, Path
+from .lines import survey
+from .rule import Estimator, Inputs, Rule, plain_run, tangent_only
 from .simulation import Notes, Simulation
-from .sites import Reading, Role, Sites, with_bounded_loops
-
-_AXIS_CHANCE = 0.5
-_LATTICE_REACH = 3.0  # standard deviations; beyond them, the search goes on only by chance
-
-_ALARMS = (
-    Alarm(
-        "the mean has no derivative here: the argument of a jump lies exactly on its boundary "
-        "with positive probability, and theta moves it. Try a theta close by."
-    ),
-    Alarm(
-        "it could not follow the argument of a jump, which turns or breaks where the search did "
-        f"not expect it, or more often than {WALK_STEPS:,} steps can resolve."
-    ),
-    Alarm("the argument of a jump has a pole or a break of its own, or the model fails at a jump."),
-    Alarm(
-        "two jumps lie in the same place at this theta but move apart with it, so that the mean "
-        "may have a kink. Try a theta close by.",
-        tolerance=1e-4,  # two that merely happen to meet on a line are far rarer
-    ),
-)
+from .sites import Sites, with_bounded_loops
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +95,7 @@ class SPA(Estimator):
             inputs, constants = given[: len(simulation.inputs)], given[len(simulation.inputs) :]
             z = ndtri(u)
             value, _, _, notes = sites.read_normal(inputs, z, divisors)
-            path = _Path(sites, wrt, drawn, lax.stop_gradient(inputs), z, backwards)
+            path = Path(sites, wrt, drawn, lax.stop_gradient(inputs), z, backwards)
             terms, alarms = path.jump_terms(constants, spare.reshape(visits, 5), direct)
             theta = ravel_pytree([inputs[i] for i in wrt])[0]
             value += jnp.sum(terms * tangent_only(theta), axis=1)
@@ -144,7 +114,7 @@ class SPA(Estimator):
             smooth=smooth,
             divisors=divisors,
             survey=survey(sites, direct, backwards) if visits else None,
-            alarms=_ALARMS,
+            alarms=ALARMS,
             jumps=sites.moving,
         )
 
@@ -164,158 +134,3 @@ class SPA(Estimator):
         reason = f"on your conditional expectation, {rule.reason}"
         own = rule.survey and rule.survey._replace(key=object())
         return replace(rule, replicate=replicate, reason=reason, survey=own)
-
-
-class _Path:
-    """One replication, and the lines through it."""
-
-    def __init__(
-        self,
-        sites: Sites,
-        wrt: Sequence[int],
-        drawn: Sequence[int],
-        inputs: Inputs,
-        z: Array,
-        backwards: bool,
-    ) -> None:
-        self.sites, self.wrt, self.inputs, self.z = sites, wrt, inputs, z
-        self.theta, self.unravel = ravel_pytree([inputs[i] for i in wrt])
-        self.drawn = np.repeat([i in drawn for i in wrt], [jnp.size(inputs[i]) for i in wrt])
-        self.backwards = backwards
-
-    def read(self, theta: Array, z: Array) -> Reading:
-        return self.sites.read_normal(substitute(self.inputs, self.wrt, self.unravel(theta)), z)
-
-    def slopes(self, z: Array, along: Array, redraw: Any = 0.0) -> tuple[Reading, Array, Array]:
-        """The reading, and the coordinates' slopes along a line and along some move of theta."""
-
-        def coordinates(steps: Array) -> tuple[Array, Reading]:
-            theta = self.theta + (steps[0] * redraw + steps[1]) * generic(self.theta)
-            reading = self.read(theta, z + steps[0] * along)
-            return reading.coordinates, reading
-
-        both, reading = jax.jacfwd(coordinates, has_aux=True)(jnp.zeros(2))
-        return reading, both[:, 0], both[:, 1]
-
-    def jump_terms(self, constants: Inputs, coins: Array, direct: bool) -> tuple[Array, tuple]:
-        """The sum of the terms, of shape (outputs, parameters), and the levels of `_ALARMS`."""
-        count, visits = self.sites.moving, len(coins)
-        nominal, slopes, speeds = self.slopes(self.z, generic(self.z, 1), self.drawn)
-        g = nominal.coordinates[:count]
-        on_boundary = g == self.sites.lattice[:count] * jnp.round(g)
-        atom = jnp.any(on_boundary & (abs(speeds[:count]) > 1e-9)).astype(float)
-
-        def visit(sums: tuple, numbered: tuple[Array, Array]) -> tuple[tuple, None]:
-            site, coin = numbered
-            if visits < count:  # one from each of equal strata
-                site = jnp.minimum((site + coin[0]) * (count / visits), count - 1).astype(int)
-            lines = Lines(*(x[site] for x in constants))
-            if direct:
-                found = self._direct(site, lines.direction, slopes[site] != 0)
-            else:
-                found = self._full(site, lines, nominal.states[site], coin[1:])
-            return jax.tree.map(jnp.add, sums, found), None
-
-        sums = jnp.zeros((nominal.value.size, self.theta.size)), jnp.zeros(3)
-        if visits:
-            sums = lax.scan(visit, sums, (jnp.arange(visits), coins))[0]
-        return sums[0] * (count / max(visits, 1)), (atom, *(sums[1] / max(visits, 1)))
-
-    def _direct(self, site: Array, along: Array, varies: Array) -> tuple[Array, Array]:
-        start = jnp.sum(self.z * along)
-        t, rough, slope = only_crossing(self._prober(site, along), start)
-        point, mass = self.z + (t - start) * along, jnp.where(abs(t) < farthest(), density(t), 0)
-        jump, slopes, point, alarms = self._across(site, point, along, mass)
-        crosses = jnp.any(jump != 0)
-        rough |= (varies & (slope == 0)) | (crosses & ~(slopes.min() > 0))
-        (speed,) = self._gradient(site, point, of_z=False)
-        term = -mass * jump[:, None] * speed / slopes.max()
-        return jnp.where(crosses, term, 0), jnp.array([rough, *alarms], float)
-
-    def _full(self, site: Array, lines: Lines, state: Array, coins: Array) -> tuple[Array, Array]:
-        """The line is the fitted one or an axis. Each counts in proportion to its squared slope,
-        so that together they cover the surface once, and none is weighted heavily where it grazes.
-        """
-        axis = jnp.sum(jnp.cumsum(lines.axes)[:-1] < coins[0] / _AXIS_CHANCE)
-        along = jnp.where(coins[0] < _AXIS_CHANCE, jnp.arange(self.z.size) == axis, lines.direction)
-        start = jnp.sum(self.z * along)
-
-        sure = _LATTICE_REACH if self.sites.lattice.any() else farthest()
-        reach = jnp.minimum(jnp.sqrt(sure**2 - 2 * jnp.log(coins[1])), farthest())
-        window = jnp.minimum(jnp.floor(ndtr(start) * lines.windows), lines.windows - 1)
-        low, high = jnp.clip(ndtri((window + jnp.arange(2)) / lines.windows), -reach, reach)
-        zero = jnp.zeros_like(start)
-        t, mass, lost = random_crossing(
-            self._prober(site, along),
-            (low, high),
-            lambda t: lines.windows * density(jnp.minimum(abs(t), sure)),
-            jnp.asarray(self.sites.lattice)[site],
-            Probe(start, state, zero, zero, jnp.uint32(0), zero),
-            coins[2:],
-        )
-        jump, _, point, alarms = self._across(site, self.z + (t - start) * along, along, mass)
-        speed, normal = self._gradient(site, point, of_z=True)
-        slope = jnp.sum(normal * along)
-        expected = (1 - _AXIS_CHANCE) * jnp.sum(normal * lines.direction) ** 2
-        expected += _AXIS_CHANCE * jnp.sum(lines.axes * normal**2)
-        term = -mass * jump[:, None] * speed * slope / expected
-        return jnp.where(jnp.any(jump != 0), term, 0), jnp.array([lost, *alarms], float)
-
-    def _prober(self, site: Array, along: Array) -> Callable[[Array], Probe]:
-        roles, before = self.sites.roles, self.sites.before(site)
-        base = self.z - jnp.sum(self.z * along) * along
-        mixers = np.random.default_rng(0).integers(2**32, size=len(roles), dtype=np.uint32) | 1
-
-        def coordinates(t: Array) -> tuple[Array, Array]:
-            reading = self.read(self.theta, base + t * along)
-            return reading.coordinates, reading.states
-
-        def probe(t: Array) -> Probe:
-            g, slopes, states = jax.jvp(coordinates, (t,), (jnp.ones_like(t),), has_aux=True)
-            pattern, pace = jnp.uint32(0), jnp.zeros_like(t)
-            if self.sites.ordered:
-                hashes = (2 * states).astype(jnp.int32).astype(jnp.uint32) * mixers
-                pattern = jnp.sum(
-                    jnp.where(before & (roles != Role.PHASE), hashes, 0), dtype="uint32"
-                )
-            if Role.PHASE in roles:
-                pace = jnp.max(jnp.where(before & (roles == Role.PHASE), abs(slopes), 0))
-            return Probe(t, states[site], g[site], slopes[site], pattern, pace)
-
-        return probe
-
-    def _across(self, site: Array, point: Array, along: Array, mass: Array) -> tuple:
-        """This site's share of the fall of the output across a crossing; its slope on each side;
-        the point on the steeper side; and the levels of the last two alarms.
-        """
-        eps = jnp.finfo(point.dtype).eps
-        coarseness = eps / density(jnp.max(jnp.where(along == 0, 0, point), initial=0))  # u near 1
-        gap = resolution() + jnp.minimum(4 * coarseness, 1e-3)
-        sides = point + jnp.array([-gap, gap])[:, None] * along
-        (values, states, g, notes), slopes, speeds = jax.vmap(self.slopes, (0, None))(sides, along)
-
-        # Sites that change with a continuous coordinate lie on this surface. Others only follow.
-        later = abs(slopes[1]) > abs(slopes[0])
-        slope, speed = (jnp.where(later, x[1], x[0]) for x in (slopes, speeds))
-        changes = (states[0] != states[1]) & (self.sites.roles <= Role.STILL) & (mass > 0)
-        here = changes & (abs(g[1] - g[0]) < gap * abs(slope) * eps**-0.2)
-        sharing = jnp.sum(here[: self.sites.moving])
-        jump = jnp.where(here[site], (values[0] - values[1]) / sharing, 0)
-
-        broken = ~here.any() | notes.fault.any() | ~jnp.isfinite(values).all()
-        broken &= changes[site]
-        velocity = speed / slope
-        apart = abs(velocity - velocity[site]) > eps**0.3 * (abs(velocity[site]) + eps**0.3)
-        alarms = broken * mass, here[site] & jnp.any(here & apart) & jnp.any(jump != 0)
-        point = jnp.where(later[site], sides[1], sides[0])
-        return jnp.where(broken, 0, jump), slopes[:, site], point, alarms
-
-    def _gradient(self, site: Array, point: Array, of_z: bool) -> tuple[Array, ...]:
-        """Of a site's coordinate: in theta, and if asked in z."""
-
-        def coordinate(theta: Array, z: Array) -> Array:
-            return self.read(theta, z).coordinates[site]
-
-        few = self.theta.size + of_z * point.size <= 4
-        jacobian = jax.jacrev if self.backwards and not few else jax.jacfwd
-        return jacobian(coordinate, (0, 1)[: 1 + of_z])(self.theta, point)

@@ -50,6 +50,12 @@ def test_a_dense_jacobian():
     assert_gradient(result, truth)
 
 
+def test_a_dense_jacobian_with_some_of_its_faces_at_random():
+    model = dsim.Model(lambda theta, u: jnp.sum(jnp.cumsum(-jnp.log(u)) < theta), 5)
+    result = dsim.gradient(model, 2.0, method=GLR(diagonal=False), n=40_000)
+    assert_gradient(result, stats.poisson.cdf(4, 2.0))
+
+
 def test_the_best_mix_beats_each_choice_of_uniform():
     first, mix = (
         dsim.density(exponential_sum, 1.0, at=2.0, method=GLR(uniforms=choices))

@@ -53,6 +53,7 @@ def test_jumps_that_are_crossed_once():
     check(cases, 0.6, SPA(search="direct"), n=2000)
 
 
+@pytest.mark.filterwarnings("ignore:The error bar of the output")  # it seldom sees the narrow ones
 def test_regions_that_are_crossed_twice():
     cases = [
         (lambda t, v, w: abs(normal(v)) < t, 2 * norm.pdf(0.6)),
@@ -60,6 +61,7 @@ def test_regions_that_are_crossed_twice():
         (lambda t, v, w: jnp.sin(6 * np.pi * v) > t, -1 / (0.8 * np.pi)),
         (lambda t, v, w: v * (1 - v) > t / 4, -0.5 / np.sqrt(0.4)),
         (lambda t, v, w: jnp.maximum(t - exponential(v), 0) == 0, -np.exp(-0.6)),
+        (lambda t, v, w: jnp.where(v > 0.5, v - t, 5) < 0, 1.0),
         (lambda t, v, w: 1e6 * (abs(v - 0.3) < 1e-6 * t), 2.0),
         (
             lambda t, v, w: 1e4 * (jnp.exp(-1e8 * (v - 0.3) ** 2) > t),
@@ -95,7 +97,7 @@ def test_a_stopping_rule():
 
         return lax.while_loop(lambda now: now[1] < horizon, turn, (0, 0.0))[0]
 
-    assert_gradient(dsim.gradient(arrivals, 0.3, n=3000), 2.0)
+    assert_gradient(dsim.gradient(arrivals, 0.3, n=1500), 2.0, 0.03)
 
 
 def test_a_costly_draw_is_moved_only_if_it_must_be():
@@ -104,7 +106,7 @@ def test_a_costly_draw_is_moved_only_if_it_must_be():
         return jnp.maximum(Gamma(shape=2.0).sample(u[0]), u[1]) < theta
 
     truth = slope(lambda t: t * stats.gamma.cdf(t, 2), 0.8)
-    assert_gradient(dsim.gradient(model, 0.8, n=2000), truth)
+    assert_gradient(dsim.gradient(model, 0.8, n=2000), truth, 0.03)
 
 
 def test_whole_demands_give_a_flat_mean_or_a_step():

@@ -1,0 +1,202 @@
+"""SPA's terms in one replication: for each site, a line, its crossing, and the jump there."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from ..samplers.gaussian import ndtr, ndtri
+from .crossings import (
+    WALK_STEPS,
+    Probe,
+    density,
+    farthest,
+    only_crossing,
+    random_crossing,
+    resolution,
+)
+from .lines import Lines
+from .rule import Alarm, Inputs, generic, substitute
+from .sites import Reading, Role, Sites
+
+_AXIS_CHANCE = 0.5
+_LATTICE_REACH = 3.0  # standard deviations; beyond them, the search goes on only by chance
+
+ALARMS = (
+    Alarm(
+        "the mean has no derivative here: the argument of a jump lies exactly on its boundary "
+        "with positive probability, and theta moves it. Try a theta close by."
+    ),
+    Alarm(
+        "it could not follow the argument of a jump, which turns or breaks where the search did "
+        f"not expect it, or more often than {WALK_STEPS:,} steps can resolve."
+    ),
+    Alarm("the argument of a jump has a pole or a break of its own, or the model fails at a jump."),
+    Alarm(
+        "two jumps lie in the same place at this theta but move apart with it, so that the mean "
+        "may have a kink. Try a theta close by.",
+        tolerance=1e-4,  # two that merely happen to meet on a line are far rarer
+    ),
+)
+
+
+class Path:
+    """One replication, and the lines through it."""
+
+    def __init__(
+        self,
+        sites: Sites,
+        wrt: Sequence[int],
+        drawn: Sequence[int],
+        inputs: Inputs,
+        z: Array,
+        backwards: bool,
+    ) -> None:
+        self.sites, self.wrt, self.inputs, self.z = sites, wrt, inputs, z
+        self.theta, self.unravel = ravel_pytree([inputs[i] for i in wrt])
+        self.drawn = np.repeat([i in drawn for i in wrt], [jnp.size(inputs[i]) for i in wrt])
+        self.backwards = backwards
+
+    def read(self, theta: Array, z: Array) -> Reading:
+        return self.sites.read_normal(substitute(self.inputs, self.wrt, self.unravel(theta)), z)
+
+    def slopes(self, z: Array, along: Array, redraw: Any = 0.0) -> tuple[Reading, Array, Array]:
+        """The reading, and the coordinates' slopes along a line and along some move of theta."""
+
+        def coordinates(steps: Array) -> tuple[Array, Reading]:
+            theta = self.theta + (steps[0] * redraw + steps[1]) * generic(self.theta)
+            reading = self.read(theta, z + steps[0] * along)
+            return reading.coordinates, reading
+
+        both, reading = jax.jacfwd(coordinates, has_aux=True)(jnp.zeros(2))
+        return reading, both[:, 0], both[:, 1]
+
+    def jump_terms(self, constants: Inputs, coins: Array, direct: bool) -> tuple[Array, tuple]:
+        """The sum of the terms, of shape (outputs, parameters), and the levels of `ALARMS`."""
+        count, visits = self.sites.moving, len(coins)
+        nominal, slopes, speeds = self.slopes(self.z, generic(self.z, 1), self.drawn)
+        g = nominal.coordinates[:count]
+        on_boundary = g == self.sites.lattice[:count] * jnp.round(g)
+        atom = jnp.any(on_boundary & (abs(speeds[:count]) > 1e-9)).astype(float)
+
+        def visit(sums: tuple, numbered: tuple[Array, Array]) -> tuple[tuple, None]:
+            site, coin = numbered
+            if visits < count:  # one from each of equal strata
+                site = jnp.minimum((site + coin[0]) * (count / visits), count - 1).astype(int)
+            lines = Lines(*(x[site] for x in constants))
+            if direct:
+                found = self._direct(site, lines.direction, slopes[site] != 0)
+            else:
+                found = self._full(site, lines, nominal.states[site], coin[1:])
+            return jax.tree.map(jnp.add, sums, found), None
+
+        sums = jnp.zeros((nominal.value.size, self.theta.size)), jnp.zeros(3)
+        if visits:
+            sums = lax.scan(visit, sums, (jnp.arange(visits), coins))[0]
+        return sums[0] * (count / max(visits, 1)), (atom, *(sums[1] / max(visits, 1)))
+
+    def _direct(self, site: Array, along: Array, varies: Array) -> tuple[Array, Array]:
+        """The line must move no earlier site at all, or g might break where no probe looks."""
+        start = jnp.sum(self.z * along)
+        t, rough, slope = only_crossing(
+            self._prober(site, along, np.full(len(self.sites.roles), True)), start
+        )
+        point, mass = self.z + (t - start) * along, jnp.where(abs(t) < farthest(), density(t), 0)
+        jump, slopes, point, alarms = self._across(site, point, along, mass)
+        crosses = jnp.any(jump != 0)
+        rough |= (varies & (slope == 0)) | (crosses & ~(slopes.min() > 0))
+        (speed,) = self._gradient(site, point, of_z=False)
+        term = -mass * jump[:, None] * speed / slopes.max()
+        return jnp.where(crosses, term, 0), jnp.array([rough, *alarms], float)
+
+    def _full(self, site: Array, lines: Lines, state: Array, coins: Array) -> tuple[Array, Array]:
+        """The line is the fitted one or an axis. Each counts in proportion to its squared slope,
+        so that together they cover the surface once, and none is weighted heavily where it grazes.
+        """
+        axis = jnp.sum(jnp.cumsum(lines.axes)[:-1] < coins[0] / _AXIS_CHANCE)
+        along = jnp.where(coins[0] < _AXIS_CHANCE, jnp.arange(self.z.size) == axis, lines.direction)
+        start = jnp.sum(self.z * along)
+
+        sure = _LATTICE_REACH if self.sites.lattice.any() else farthest()
+        reach = jnp.minimum(jnp.sqrt(sure**2 - 2 * jnp.log(coins[1])), farthest())
+        window = jnp.minimum(jnp.floor(ndtr(start) * lines.windows), lines.windows - 1)
+        low, high = jnp.clip(ndtri((window + jnp.arange(2)) / lines.windows), -reach, reach)
+        zero = jnp.zeros_like(start)
+        t, mass, lost = random_crossing(
+            self._prober(site, along, self.sites.roles == Role.PHASE),
+            (low, high),
+            lambda t: lines.windows * density(jnp.minimum(abs(t), sure)),
+            jnp.asarray(self.sites.lattice)[site],
+            Probe(start, state, zero, zero, jnp.uint32(0), zero),
+            coins[2:],
+        )
+        jump, _, point, alarms = self._across(site, self.z + (t - start) * along, along, mass)
+        speed, normal = self._gradient(site, point, of_z=True)
+        slope = jnp.sum(normal * along)
+        expected = (1 - _AXIS_CHANCE) * jnp.sum(normal * lines.direction) ** 2
+        expected += _AXIS_CHANCE * jnp.sum(lines.axes * normal**2)
+        term = -mass * jump[:, None] * speed * slope / expected
+        return jnp.where(jnp.any(jump != 0), term, 0), jnp.array([lost, *alarms], float)
+
+    def _prober(self, site: Array, along: Array, paced: Any) -> Callable[[Array], Probe]:
+        roles, before = self.sites.roles, self.sites.before(site)
+        base = self.z - jnp.sum(self.z * along) * along
+        mixers = np.random.default_rng(0).integers(2**32, size=len(roles), dtype=np.uint32) | 1
+
+        def coordinates(t: Array) -> tuple[Array, Array]:
+            reading = self.read(self.theta, base + t * along)
+            return reading.coordinates, reading.states
+
+        def probe(t: Array) -> Probe:
+            g, slopes, states = jax.jvp(coordinates, (t,), (jnp.ones_like(t),), has_aux=True)
+            pattern, pace = jnp.uint32(0), jnp.zeros_like(t)
+            if self.sites.ordered:
+                hashes = (2 * states).astype(jnp.int32).astype(jnp.uint32) * mixers
+                pattern = jnp.sum(
+                    jnp.where(before & (roles != Role.PHASE), hashes, 0), dtype="uint32"
+                )
+            if self.sites.ordered and paced.any():
+                pace = jnp.max(jnp.where(before & paced, abs(slopes), 0))
+            return Probe(t, states[site], g[site], slopes[site], pattern, pace)
+
+        return probe
+
+    def _across(self, site: Array, point: Array, along: Array, mass: Array) -> tuple:
+        """This site's share of the fall of the output across a crossing; its slope on each side;
+        the point on the steeper side; and the levels of the last two alarms.
+        """
+        eps = jnp.finfo(point.dtype).eps
+        coarseness = eps / density(jnp.max(jnp.where(along == 0, 0, point), initial=0))  # u near 1
+        gap = resolution() + jnp.minimum(4 * coarseness, 1e-3)
+        sides = point + jnp.array([-gap, gap])[:, None] * along
+        (values, states, g, notes), slopes, speeds = jax.vmap(self.slopes, (0, None))(sides, along)
+
+        # Sites that change with a continuous coordinate lie on this surface. Others only follow.
+        later = abs(slopes[1]) > abs(slopes[0])
+        slope, speed = (jnp.where(later, x[1], x[0]) for x in (slopes, speeds))
+        changes = (states[0] != states[1]) & (self.sites.roles <= Role.STILL) & (mass > 0)
+        here = changes & (abs(g[1] - g[0]) < gap * abs(slope) * eps**-0.2)
+        sharing = jnp.sum(here[: self.sites.moving])
+        jump = jnp.where(here[site], (values[0] - values[1]) / sharing, 0)
+
+        broken = ~here.any() | notes.fault.any() | ~jnp.isfinite(values).all()
+        broken &= changes[site]
+        velocity = speed / slope
+        apart = abs(velocity - velocity[site]) > eps**0.3 * (abs(velocity[site]) + eps**0.3)
+        alarms = broken * mass, here[site] & jnp.any(here & apart) & jnp.any(jump != 0)
+        point = jnp.where(later[site], sides[1], sides[0])
+        return jnp.where(broken, 0, jump), slopes[:, site], point, alarms
+
+    def _gradient(self, site: Array, point: Array, of_z: bool) -> tuple[Array, ...]:
+        """Of a site's coordinate: in theta, and if asked in z."""
+
+        def coordinate(theta: Array, z: Array) -> Array:
+            return self.read(theta, z).coordinates[site]
+
+        few = self.theta.size + of_z * point.size <= 4
+        jacobian = jax.jacrev if self.backwards and not few else jax.jacfwd
+        return jacobian(coordinate, (0, 1)[: 1 + of_z])(self.theta, point)
