@@ -7,11 +7,12 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy import integrate, stats
 from timing import print_table, use_one_core
 
 import dsim
 from dsim import models
-from dsim.estimators import FD, GLR
+from dsim.estimators import FD, GLR, SPA
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from reference import KNOWN, inventory_cost
@@ -102,6 +103,35 @@ def scaling():
     print_table(("dates", "sd", "us", "variance x ns per date"), rows)
 
 
+def large_basket():
+    """Given the frailty, equal names default independently: a binomial under one integral."""
+    counts = np.arange(126)
+
+    def mean(theta):
+        def given(v):
+            survives = np.exp(-stats.gamma.ppf(v, 1 / theta) * np.expm1(theta * 0.3))
+            return np.minimum(counts, 37.5) @ stats.binom.pmf(counts, 125, 1 - survives)
+
+        return integrate.fixed_quad(np.vectorize(given), 0, 1, n=300)[0]
+
+    theta, rows = {"dependence": 0.5, "hazards": 0.3}, []
+    truth = (mean(0.501) - mean(0.499)) / 0.002
+    for label, model, method in (
+        ("CDO", models.cdo([1.0] * 125), SPA(sites=1)),
+        ("10th to default, default leg", default_leg, "glr"),
+    ):
+        result, variance, cost = measured(model, theta, "dependence", method, seconds=2)
+        estimate = f"{result.grad['dependence']:.4f} +- {result.grad_stderr['dependence']:.4f}"
+        rows.append((label, result.method, estimate, f"{variance**0.5:.2f}", f"{cost * 1e6:.0f}"))
+    print_table(("125 names", "method", "derivative", "sd", "us"), rows)
+    print(f"\nThe CDO's derivative by quadrature: {truth:.4f}")
+
+
+@dsim.model(uniforms=126)
+def default_leg(theta, u):
+    return models.basket_default_swap(10, [1.0] * 125)(theta, u)["default"]
+
+
 def published():
     points = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5])
 
@@ -129,5 +159,5 @@ def published():
 if __name__ == "__main__":
     use_one_core()
     warnings.simplefilter("ignore", dsim.VarianceWarning)
-    for part in sys.argv[1:] or ("time_to_accuracy", "scaling", "published"):
+    for part in sys.argv[1:] or ("time_to_accuracy", "scaling", "large_basket", "published"):
         globals()[part]()

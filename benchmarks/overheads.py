@@ -30,7 +30,7 @@ def in_new_process(name, n):
 
 def main():
     rows = []
-    for name in dsim.models.EXAMPLES:
+    for name in ("pert", "queue", "call", "digital", "barrier"):
         method, first, second, _ = in_new_process(name, 10**5)
         rows.append((name, method, f"{first:.1f}", f"{second:.3f}"))
     print_table(("model, n = 1e5", "method", "first call (s)", "second call (s)"), rows)

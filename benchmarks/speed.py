@@ -9,7 +9,7 @@ from timing import best_of, print_table, seconds, use_one_core
 import dsim
 from dsim.samplers import Exponential
 
-CUSTOMERS, BATCH = 500, 1024
+CUSTOMERS = 500
 RATES = np.array([2 / 3, 1 / 2, 1 / 2, 1 / 4, 2 / 3, 1.0])
 
 
@@ -35,10 +35,7 @@ def plain_pert(theta, u):
     return jnp.maximum(x[0] + x[3], jnp.maximum(x[0] + x[2], x[1]) + x[4]) + x[5]
 
 
-def plain_jax(function, theta, shape, n):
-    """The usual way, in batches small enough for the cache."""
-    batch = BATCH if np.prod(shape) > 100 else 16 * BATCH
-
+def plain_jax(function, theta, shape, n, batch):
     @jax.jit
     def sums(theta, key):
         u = jax.random.uniform(key, (batch, *shape))
@@ -78,14 +75,16 @@ def main():
     others = {
         "numba": lambda: baselines.queue(1.0, 0.8, CUSTOMERS, n),
         "numba in lanes": lambda: baselines.queue_in_lanes(1.0, 0.8, CUSTOMERS, n),
-        "jit(vmap(grad))": plain_jax(plain_wait, theta, (CUSTOMERS, 2), n),
+        "jit(vmap(grad))": plain_jax(plain_wait, theta, (CUSTOMERS, 2), n, n),
+        "jit(vmap(grad)), small batches": plain_jax(plain_wait, theta, (CUSTOMERS, 2), n, 1024),
     }
     rows = list(measure("queue, per customer", mean_wait, theta, n, CUSTOMERS, others))
     theta, n = {"rates": RATES}, 2**21
     others = {
         "numba": lambda: baselines.pert(RATES, n),
         "numba in lanes": lambda: baselines.pert_in_lanes(RATES, n),
-        "jit(vmap(grad))": plain_jax(plain_pert, theta, (6,), n),
+        "jit(vmap(grad))": plain_jax(plain_pert, theta, (6,), n, n),
+        "jit(vmap(grad)), small batches": plain_jax(plain_pert, theta, (6,), n, 16384),
     }
     rows += measure("PERT, per replication", dsim.models.pert, theta, n, 1, others)
     print_table(("model", "code", "ns", "time over dsim's", "compile (s)"), rows)

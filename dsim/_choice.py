@@ -203,9 +203,9 @@ def _try(job: Job) -> dict[int, _Trial]:
 
 def _settles(trial: _Trial) -> bool:
     """A NaN along the path is the model's fault, and no other method should hide it."""
-    rule = trial.job.rule
-    broken = isinstance(trial.failure, ReplicationError) and not (rule.held or rule.jumps)
-    return broken or trial.trouble.severity <= Severity.SPARSE
+    if isinstance(trial.failure, ReplicationError):
+        return trial.failure._in_the_model or not (trial.job.rule.held or trial.job.rule.jumps)
+    return trial.trouble.severity <= Severity.SPARSE
 
 
 def _ends_search(trial: _Trial) -> bool:

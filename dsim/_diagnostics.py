@@ -104,8 +104,9 @@ def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
         )
 
     cure = "Raise n, or try another method (see dsim.compare)."
-    yield from _tails(moments, columns, f"the {method} derivative in {name}", cure)
     spread = np.sqrt(moments.variance)
+    noisy = columns[spread[columns] > 1e-7 * abs(moments.mean[columns])]  # beyond rounding
+    yield from _tails(moments, noisy, f"the {method} derivative in {name}", cure)
     scale = spread[places.value] + 1e-6 * abs(moments.mean[places.value])
     exploded = spread[columns] * np.minimum(size, 1) > _EXPLOSION * scale[:, None]
     if rule.pathwise and (exploded & moments.varies[places.value, None]).any():

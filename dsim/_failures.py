@@ -30,6 +30,7 @@ class ReplicationError(ValueError):
 
     replication: int
     u: Any
+    _in_the_model: bool  # so that no other method would fare better
 
 
 class Refusal(NotApplicableError):
@@ -77,6 +78,7 @@ def explain(job: "Job", key: int, start: int, count: int, total: int) -> Excepti
         "this error's attribute `u`, inside `with jax.enable_x64():`."
     )
     error.replication, error.u = number, arrange_uniforms(job.problem.model.uniforms, flat)
+    error._in_the_model = code > 0 or not (code or np.isfinite(sample.value).all())
     return error
 
 

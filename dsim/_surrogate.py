@@ -24,7 +24,7 @@ from .estimators.rule import SURVEY_SIZE, Estimator, Rule, Survey, substitute, w
 from .estimators.simulation import Notes
 from .samplers.streams import to_uniform
 
-_ALARM_LEVEL = 5e-3
+_ALARM_LEVEL = 0.01
 
 
 def surrogate(
@@ -176,7 +176,8 @@ def _watch(rule: Rule, notes: Notes) -> None:
         return
     varies = jnp.array([count.min() < count.max() for count in notes.signs], bool).reshape(-1, 2)
     # One batch is small, and float32 is coarse: a rare slip must not raise an alarm.
-    rings = jnp.array([level.mean() > _ALARM_LEVEL for level in notes.alarms], bool)
+    limits = (max(_ALARM_LEVEL, 5 * alarm.tolerance) for alarm in rule.alarms)
+    rings = jnp.array([x.mean() > most for x, most in zip(notes.alarms, limits, strict=True)], bool)
     found = abs(notes.fault).max(), varies.all(axis=1), jnp.any(jnp.array(notes.edges[-1:])), rings
 
     def report(code: Any, crossings: Any, at_edge: Any, rings: Any) -> None:

@@ -1,4 +1,4 @@
-"""Smoothed perturbation analysis (Gong and Ho, 1987), derived from the model's own jumps.
+"""Smoothed perturbation analysis, derived from the model's own jumps.
 
 Write u = Phi(z), and condition on all of z but its position t along a line, a standard normal.
 If a site's coordinate g crosses a boundary at t*, the derivative of the mean gains

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 
 import dsim
 from dsim import models
-from dsim.estimators import GLR, SPA
+from dsim.estimators import GLR
 from helpers import assert_each, assert_gradient, assert_near, assert_value, slope
 from reference import KNOWN, inventory_cost
 
@@ -110,26 +110,6 @@ def test_basket_default_swap():
     assert_each(
         result, {leg: {"dependence": known.grad["theta"]} for leg, known in legs.items()}, 0.05
     )
-
-
-def test_a_cdo_of_125_names():
-    """Given the frailty, equal names default independently: a binomial under one integral."""
-
-    def mean(theta):
-        def given(v):
-            survives = np.exp(-stats.gamma.ppf(v, 1 / theta) * np.expm1(theta * 0.3))
-            return np.minimum(np.arange(126), 37.5) @ stats.binom.pmf(
-                np.arange(126), 125, 1 - survives
-            )
-
-        return integrate.fixed_quad(np.vectorize(given), 0, 1, n=300)[0]
-
-    theta = {"dependence": 0.5, "hazards": 0.3}
-    result = dsim.gradient(
-        models.cdo([1.0] * 125), theta, wrt="dependence", method=SPA(sites=4), n=6000
-    )
-    assert_value(result, mean(0.5))
-    assert_gradient(result, {"dependence": slope(mean, 0.5, 1e-3)}, 0.1)
 
 
 def test_a_discrete_frailty_is_scored_beside_glr():

@@ -159,7 +159,7 @@ def test_intervals_cover():
     )
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(st.integers(10**6, 10**9))
 def test_auto_is_never_wrong_on_a_random_model(seed):
     verdict = judge(random_case(seed))

@@ -24,15 +24,19 @@ def assert_unbiased(derivative, theta, truth, precision=0.02):
     assert_near(mean, stderr, truth, precision)
 
 
-@pytest.mark.parametrize(
-    ("method", "x64"), [("auto", False), ("mvd", True), (SF(proposal=Normal(loc=0.2)), False)]
-)
+@pytest.mark.parametrize(("method", "x64"), [("auto", False), ("mvd", True)])
 def test_the_gradient_is_unbiased_in_either_precision(method, x64):
     loss = dsim.surrogate(digital, method=method, n=256)
     with jax.enable_x64(x64):
         assert loss(0.0, KEYS[0]).dtype == (jnp.float64 if x64 else jnp.float32)
         assert_unbiased(loss, 0.0, 10 + stats.norm.sf(1))
         assert_unbiased(jax.grad(loss), 0.0, stats.norm.pdf(1))
+
+
+def test_importance_sampling():
+    tail = dsim.Model(lambda theta, u: Normal(loc=theta).sample(u[0]) > 3, 1)
+    loss = dsim.surrogate(tail, method=SF(proposal=Normal(loc=3.0)), n=64)
+    assert_unbiased(jax.value_and_grad(loss), 0.0, (stats.norm.sf(3), stats.norm.pdf(3)))
 
 
 @pytest.mark.parametrize("method", ["auto", "glr"])

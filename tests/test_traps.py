@@ -312,8 +312,8 @@ def test_a_uniform_used_twice_is_plain_arithmetic():
     smooth = dsim.Model(lambda theta, u: each(theta, u) ** 2, (6, 3))
     for method in ("sf", "mvd"):
         assert_gradient(dsim.gradient(smooth, 0.5, method=method), np.full(6, 4.0))
-    jump = dsim.Model(lambda theta, u: each(theta, u) > 0, (6, 3))
-    assert_gradient(dsim.gradient(jump, 0.5, n=2000), np.full(6, norm.pdf(0.5)))
+    jump = dsim.Model(lambda theta, u: twice(theta, u) > 0, 1)
+    assert_gradient(dsim.gradient(jump, 0.5, n=2000), norm.pdf(0.5))
 
 
 @pytest.mark.parametrize("method", ["sf", "mvd"])
