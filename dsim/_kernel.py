@@ -20,7 +20,7 @@ from .estimators.simplify import simplify
 from .samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_directions
 
 # On a CPU a tile should fit the cache, yet be wide enough to hide the cost of starting each loop.
-_CACHE_BYTES, _NARROW, _WIDE = 2**19, 256, 1024
+_CACHE_BYTES, _NARROW, _WIDE = 2**17, 256, 1024
 _TILE_BYTES, _TILE_WORK = 2**26, 2**30
 _ACCELERATOR_WIDTH = 2**16
 

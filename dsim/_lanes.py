@@ -42,6 +42,12 @@ def _defers(node: Node, operands: Sequence[_Value]) -> bool:
     return moves and all(value.deferred for value in data)
 
 
+def _places_one_row(node: Node) -> bool:
+    """Such a `pad`, the transpose of x[i], vectorises better as a selection."""
+    sizes = zip(node.inputs[0].shape, node.params["padding_config"], strict=True)
+    return all(size == 1 or not any(padding) for size, padding in sizes)
+
+
 class Lanes:
     """`program` takes inputs that all replications share, and then a vector of uniforms."""
 
@@ -117,6 +123,10 @@ class Lanes:
             results = bind(*arrays)
         elif node.name in ELEMENTWISE:
             results = bind(*(jnp.broadcast_to(self.aligned(v), shape) for v in operands))
+        elif node.name == "pad" and _places_one_row(node):
+            row, padding = map(self.aligned, operands)
+            inside = node.bind(jnp.ones(node.inputs[0].shape, bool), False)[0]
+            results = [jnp.broadcast_to(jnp.where(inside[..., None], row, padding), shape)]
         elif node.name == "broadcast_in_dim":
             axes = (*node.params["broadcast_dimensions"], len(shape) - 1)
             results = [lax.broadcast_in_dim(arrays[0], shape, axes)]

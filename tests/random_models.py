@@ -102,6 +102,8 @@ def quadrature_slope(case, step=0.01, points=2**18):
         ends = [np.mean(f(case.theta + k * step, u)) for k in (-2, -1, 1, 2)]
         slopes.append([(ends[2] - ends[1]) / (2 * step), (ends[3] - ends[0]) / (4 * step)])
     near, far = np.transpose(slopes)
+    if step > 1e-4 and abs(np.mean(near - far)) > 0.02 + 3 * stats.sem(near):
+        return quadrature_slope(case, step / 5, 2**20)  # the mean has a step or a kink close by
     return near.mean(), np.hypot(1.5 * stats.sem(near), np.mean(near - far)) + 1e-4
 
 
