@@ -24,9 +24,11 @@ _MANY_JUMPS = 48
 
 @dataclass(frozen=True)
 class Plan:
-    """Attributes:
-    owners: The job that gives each parameter's derivative.
-    failure: The error of a pilot, to be raised if the run itself meets none.
+    """The jobs to run.
+
+    Attributes:
+        owners: The job that gives each parameter's derivative.
+        failure: The error of a pilot, to be raised if the run itself meets none.
     """
 
     owners: dict[int, Job]
@@ -162,10 +164,8 @@ def _rungs(problem: Problem) -> Iterator[tuple[Sequence[Estimator], Sequence[int
     simulation = problem.simulation
 
     def needs_spa(leaf: int) -> bool:
-        before = (each for rung in LADDER[:2] for each in rung)
-        return all(problem.obstacle(each, leaf) for each in before) and not problem.obstacle(
-            SPA(), leaf
-        )
+        direct = all(problem.obstacle(each, leaf) for each in _BY_LAWS)
+        return direct and not problem.obstacle(SPA(), leaf)
 
     def moves_a_count(leaf: int) -> bool:
         jumps = simulation.jumps.reach(simulation.variables([leaf]), {}).jumps

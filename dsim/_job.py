@@ -52,7 +52,10 @@ class Job:
 
     def pilot(self) -> Tally:
         """A short run, on uniforms of its own."""
-        return run([self], self._pilot_budget(1)).tallies[0]
+        outcome = run([self], self._pilot_budget(1))
+        if outcome.stopped == "interrupt":
+            raise KeyboardInterrupt
+        return outcome.tallies[0]
 
     def failure(self, key: int, start: int, count: int, total: int) -> Exception:
         return explain(self, key, start, count, total)

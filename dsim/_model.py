@@ -15,6 +15,10 @@ class Model:
     Calling a model calls its function, so it can be jitted, mapped and differentiated as it is.
     """
 
+    # Compiled forms live and die with the model, but are no part of its state.
+    __slots__ = ("__dict__", "__weakref__", "_traces")
+    _traces: dict[Any, Any]
+
     def __init__(self, function: Callable[..., Any], uniforms: Uniforms) -> None:
         if not callable(function):
             raise TypeError(f"A model needs a function of (theta, u), but got {function!r}.")
@@ -23,6 +27,9 @@ class Model:
 
     def __call__(self, theta: Any, u: Any, *args: Any) -> Any:
         return self.function(theta, u, *args)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
     def __repr__(self) -> str:
         return f"Model({getattr(self, '__name__', self.function)}, uniforms={self.uniforms})"
@@ -38,6 +45,12 @@ def model(uniforms: Uniforms) -> Callable[[Callable[..., Any]], Model]:
     if callable(uniforms):
         raise TypeError("Say how many uniforms the model takes: write @dsim.model(uniforms=...).")
     return functools.partial(Model, uniforms=_shapes(uniforms))
+
+
+def traces_of(model: Model) -> dict[Any, Any]:
+    if not hasattr(model, "_traces"):
+        model._traces = {}
+    return model._traces
 
 
 def _shapes(uniforms: Any) -> Any:

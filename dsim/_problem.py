@@ -1,7 +1,6 @@
 """A model at given parameters and data: traced once for each structure, then reused."""
 
 import traceback
-import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
@@ -14,7 +13,7 @@ from jax import Array
 from ._arguments import as_array, check_model, check_parameter, lists_as_arrays, select
 from ._closure import fingerprint
 from ._cost import require_memory
-from ._model import Model, arrange_uniforms, count_uniforms
+from ._model import Model, arrange_uniforms, count_uniforms, traces_of
 from .estimators.errors import NotApplicableError
 from .estimators.program import Traced, Var, trace
 from .estimators.rule import Estimator, Rule
@@ -60,13 +59,12 @@ class _Trace:
     built: dict[Any, Any] = field(default_factory=dict)
 
 
-_TRACES: weakref.WeakKeyDictionary[Model, dict[Any, Any]] = weakref.WeakKeyDictionary()
-
-
 class Problem:
-    """Attributes:
-    inputs: The simulation's inputs: theta's leaves, then the numbers in `args`.
-    wanted: The part of theta to differentiate, with each leaf's place among the inputs.
+    """What one call is about.
+
+    Attributes:
+        inputs: The simulation's inputs: theta's leaves, the view's, then the numbers in `args`.
+        wanted: The part of theta to differentiate, with each leaf's place among the inputs.
     """
 
     _theta: Any  # the tree structures
@@ -161,7 +159,7 @@ class Problem:
 
     def _traced(self, parameters: list[Any], data: list[Any]) -> tuple[_Trace, list[Any]]:
         """Python integers in `args` are traced too, unless the model needs their values."""
-        cache = _TRACES.setdefault(self.model, {})
+        cache = traces_of(self.model)
         arrays = list(map(as_array, data))
         sizes = [None if isinstance(x, int) else a for x, a in zip(data, arrays, strict=True)]
         structure = (self._theta, self._args, *map(type, data))

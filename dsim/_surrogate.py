@@ -1,5 +1,6 @@
 """A simulation as a loss function, for the user's own `jax.grad`."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ from .estimators import IPA, SF
 from .estimators.divisors import hides_a_sign
 from .estimators.edges import edge_prone
 from .estimators.errors import BiasWarning, NotApplicableError
+from .estimators.holding import Holding
 from .estimators.rule import SURVEY_SIZE, Estimator, Rule, Survey, substitute, weighted
 from .estimators.simulation import Notes
 from .samplers.streams import to_uniform
@@ -95,10 +97,18 @@ def _rule(problem: Problem, estimator: Any, wrt: tuple[int, ...]) -> Rule:
 
 def _choose(problem: Problem, wrt: tuple[int, ...]) -> list[Rule]:
     """The first method on the ladder that nothing speaks against; one for all, if possible."""
-    estimators = [each for rung in LADDER for each in rung]
-    usable = [each for each in estimators if not any(problem.obstacle(each, i) for i in wrt)]
-    if usable:
-        return [min((problem.rule(each, wrt) for each in usable), key=_doubt)]
+    doubtful: list[Rule] = []
+    for estimator in (each for rung in LADDER for each in rung):
+        # SPA and GLR cure no doubt: they are for the jumps that nothing else can handle.
+        needless = doubtful and not isinstance(estimator, Holding)
+        if needless or any(problem.obstacle(estimator, leaf) for leaf in wrt):
+            continue
+        with contextlib.suppress(NotApplicableError):
+            if not any(_doubt(rule := problem.rule(estimator, wrt))):
+                return [rule]
+            doubtful.append(rule)
+    if doubtful:
+        return [min(doubtful, key=_doubt)]
     if len(wrt) == 1:
         problem.differentiate(wrt)
         raise refusal(problem, wrt[0])

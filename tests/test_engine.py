@@ -1,9 +1,12 @@
 """Results, error bars, sampling schemes, tolerances and reproducibility."""
 
 import collections
+import gc
 import os
+import pickle
 import signal
 import threading
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -119,6 +122,16 @@ def test_new_values_do_not_compile():
         result = dsim.gradient(model, 1, args=(np.ones(2), 3), n=7e5, seed=9, sampling="sobol")
     assert first and not second
     assert_gradient(result, 3 * stats.norm.pdf(1))
+
+
+def test_compiled_forms_are_freed_with_their_model_and_not_pickled():
+    model = dsim.Model(_square, 2)
+    value = dsim.expectation(model, 1.0).value
+    assert dsim.expectation(pickle.loads(pickle.dumps(model)), 1.0).value == value
+    alive = weakref.ref(model)
+    del model
+    gc.collect()
+    assert alive() is None
 
 
 STRIKE = {"value": 1.0}

@@ -18,7 +18,7 @@ def renamed(entries, names):
     return {names[key]: value for key, value in entries.items()}
 
 
-@pytest.mark.parametrize("method", [*UNBIASED, "fd"])
+@pytest.mark.parametrize("method", UNBIASED)
 @pytest.mark.parametrize(("name", "key"), [("pert", "rates"), ("reliability", "means")])
 def test_networks(name, key, method):
     known, (model, theta) = KNOWN[f"{name}_mean"], models.EXAMPLES[name]

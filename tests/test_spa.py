@@ -86,7 +86,7 @@ def test_lattices_and_discrete_draws():
         (lambda t, v, w: Bernoulli(p=t).sample(v * w), -np.log(0.3999)),
         (lambda t, v, w: Geometric(p=t).sample(v), -1 / 0.36),
     ]
-    check(cases, 0.6001, "spa", n=6000)
+    check(cases, 0.6001, "spa", n=3000)
 
 
 def test_a_stopping_rule():

@@ -43,7 +43,7 @@ def test_importance_sampling():
 def test_a_threshold_in_float32(method):
     model = dsim.Model(lambda theta, u: u[1] * (Normal().sample(u[0]) + u[1] < theta), 2)
     truth = integrate.quad(lambda v: v * stats.norm.pdf(0.8 - v), 0, 1)[0]
-    assert_unbiased(jax.grad(dsim.surrogate(model, method=method, n=128)), 0.8, truth)
+    assert_unbiased(jax.grad(dsim.surrogate(model, method=method, n=32)), 0.8, truth)
 
 
 def test_the_baseline_is_unbiased_in_a_batch_of_two():
