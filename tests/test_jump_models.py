@@ -96,7 +96,7 @@ def test_inventory():
 
 
 def test_cdo():
-    known, result = KNOWN["cdo_survival"], dsim.gradient(*models.EXAMPLES["cdo"], n=8000)
+    known, result = KNOWN["cdo_survival"], dsim.gradient(*models.EXAMPLES["cdo"], n=10_000)
     assert_value(result, known.value)
     both = ([tree["dependence"], tree["hazards"][0]] for tree in (result.grad, result.grad_stderr))
     assert_near(*both, list(known.grad.values()), 0.02)

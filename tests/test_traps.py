@@ -205,7 +205,7 @@ def test_other_divisors_that_cross_zero(function):
 
 def test_a_crossing_that_antithetic_pairs_would_hide():
     with pytest.warns(dsim.BiasWarning, match="crosses zero"):
-        model = of_normal(lambda x: x / abs(x) + x)
+        model = of_normal(lambda x: x / abs(x) + x + 1)
         dsim.gradient(model, 0.0, method="ipa", sampling="antithetic")
 
 
