@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import itertools
 import os
 import platform
 import time
@@ -29,5 +30,5 @@ def best_of(functions, rounds=5):
 
 def print_table(header, rows):
     print(f"\nJAX {jax.__version__}, Python {platform.python_version()}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)

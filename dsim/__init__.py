@@ -6,6 +6,7 @@ from ._comparison import Comparison, compare
 from ._distribution import cdf, density
 from ._model import Model, model
 from ._results import Estimate, Gradient
+from ._risk import Quantile, cvar, order_statistic, quantile
 from ._surrogate import surrogate
 from .estimators.errors import BiasWarning, NotApplicableError, VarianceWarning
 
@@ -18,15 +19,19 @@ __all__ = [
     "Gradient",
     "Model",
     "NotApplicableError",
+    "Quantile",
     "VarianceWarning",
     "cdf",
     "compare",
+    "cvar",
     "density",
     "estimators",
     "expectation",
     "gradient",
     "model",
     "models",
+    "order_statistic",
+    "quantile",
     "samplers",
     "simulate",
     "surrogate",

@@ -39,6 +39,15 @@ class Plan:
     def jobs(self) -> list[Job]:
         return list(dict.fromkeys(self.owners.values()))
 
+    @property
+    def method(self) -> str:
+        return "+".join(dict.fromkeys(job.rule.method for job in self.jobs))
+
+    @property
+    def account(self) -> str:
+        """The reason, and the flaws that the user accepted."""
+        return " ".join([self.reason + ".", *(job.rule.caveat for job in self.jobs)]).strip()
+
 
 class _Trial(NamedTuple):
     """How a job did on one parameter in its pilot."""

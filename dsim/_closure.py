@@ -3,6 +3,7 @@
 A trace freezes these values. In a notebook they change, and the model must be traced again.
 """
 
+import contextlib
 import functools
 import sysconfig
 import types
@@ -56,7 +57,9 @@ def _parts(value: Any) -> list[Any]:
         return [value.__func__, value.__self__]
     if isinstance(value, types.FunctionType):
         file = value.__code__.co_filename
-        return [] if is_library(file) or file.startswith(_INSTALLED) else list(_read_by(value))
+        if is_library(file) or file.startswith(_INSTALLED):  # it may wrap one of the user's
+            return [x for x in _enclosed(value) if callable(x)]
+        return list(_read_by(value))
     if isinstance(value, type | types.ModuleType) or type(value).__module__.startswith("jax"):
         return []
     return list(getattr(value, "__dict__", {}).values())
@@ -65,15 +68,16 @@ def _parts(value: Any) -> list[Any]:
 def _read_by(function: types.FunctionType) -> Iterator[Any]:
     names = list(dict.fromkeys(_names(function.__code__)))
     found = [function.__globals__[name] for name in names if name in function.__globals__]
-    for cell in function.__closure__ or ():
-        try:
-            found.append(cell.cell_contents)
-        except ValueError:  # not assigned yet
-            continue
-    for value in (*found, *(function.__defaults__ or ())):
+    for value in (*found, *_enclosed(function), *(function.__defaults__ or ())):
         yield value
         if isinstance(value, type | types.ModuleType):  # as in `config.STRIKE`
             yield from (x for x in map(vars(value).get, names) if not callable(x))
+
+
+def _enclosed(function: types.FunctionType) -> Iterator[Any]:
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # not assigned yet
+            yield cell.cell_contents
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

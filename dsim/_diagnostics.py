@@ -11,8 +11,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ._engine import Tally
-from ._job import Job
+from ._job import Layout
 from ._moments import Moments
+from ._problem import Problem
 from .estimators.edges import EDGE_GAPS
 from .estimators.errors import BiasWarning, VarianceWarning
 from .estimators.source import is_library
@@ -20,6 +21,7 @@ from .estimators.source import is_library
 FEW = 10  # a variance that rests on fewer values is a guess
 _FALSE_ALARMS = 1e-7
 _EXPLOSION = 1e8
+_CURE = "Raise n, or try another method (see dsim.compare)."
 
 
 class Severity(IntEnum):
@@ -47,7 +49,7 @@ def warn(text: str, category: type[Warning]) -> None:
     warnings.warn(text, category, stacklevel=level)
 
 
-def value_troubles(job: Job, tally: Tally) -> Iterator[Trouble]:
+def value_troubles(job: Layout, tally: Tally) -> Iterator[Trouble]:
     moments, problem = tally.pooled, job.problem
     places = problem.as_output(job.places.value)
     leaves = zip(jax.tree.leaves_with_path(places), problem.output_variables(), strict=True)
@@ -63,7 +65,7 @@ def value_troubles(job: Job, tally: Tally) -> Iterator[Trouble]:
                 f"All replications gave the same value of {name}, so its error bar is 0. If it "
                 f"can vary, the event is too rare for this n. {cure}",
             )
-    if _off_centre(moments, job.places.residual):
+    if off_centre(moments, job.places.residual):
         yield Trouble(
             Severity.BIASED,
             "SPA is biased: `conditional` does not have the mean of the model, so it is not a "
@@ -71,7 +73,7 @@ def value_troubles(job: Job, tally: Tally) -> Iterator[Trouble]:
         )
 
 
-def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
+def gradient_troubles(job: Layout, tally: Tally, leaf: int) -> Iterator[Trouble]:
     rule, moments = job.rule, tally.pooled
     method, name = rule.method.upper(), rule.simulation.names[leaf]
     places = job.places
@@ -96,17 +98,16 @@ def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
             "of its range, and the method misses the outcomes that this makes rare.",
             shared_by=("sf", "glr", "spa"),
         )
-    if rule.centred and _off_centre(moments, places.scores[:, job.columns_of(leaf)], size):
+    if rule.centred and off_centre(moments, places.scores[:, job.columns_of(leaf)], size):
         yield Trouble(
             Severity.BIASED,
             f"{method} may be biased: the score in {name} does not average 0, as it must. An "
             "outcome is too rare to be seen, a support moves, or a `log_prob` is wrong.",
         )
 
-    cure = "Raise n, or try another method (see dsim.compare)."
+    if not job.problem.view.divided:
+        yield from _derivative_tails(moments, columns, method, name)
     spread = np.sqrt(moments.variance)
-    noisy = columns[spread[columns] > 1e-7 * abs(moments.mean[columns])]  # beyond rounding
-    yield from _tails(moments, noisy, f"the {method} derivative in {name}", cure)
     scale = spread[places.value] + 1e-6 * abs(moments.mean[places.value])
     exploded = spread[columns] * np.minimum(size, 1) > _EXPLOSION * scale[:, None]
     if rule.pathwise and (exploded & moments.varies[places.value, None]).any():
@@ -122,18 +123,30 @@ def gradient_troubles(job: Job, tally: Tally, leaf: int) -> Iterator[Trouble]:
         yield Trouble(
             Severity.SPARSE,
             f"Every replication gave a derivative of 0 in {name}, so its error bar is 0. Unless "
-            f"it is exactly 0, it comes from an event that is too rare for this n. {cure}",
+            f"it is exactly 0, it comes from an event that is too rare for this n. {_CURE}",
         )
 
 
-def _crosses(job: Job, moments: Moments, negative: int, positive: int) -> bool:
+def derivative_tails(problem: Problem, moments: Moments, places: Any, method: str) -> list[Trouble]:
+    """`places` says which column holds each derivative. Its last axis is of the parameters."""
+    names = problem.simulation.names
+    parts = ((places[..., problem.columns_of(leaf)], names[leaf]) for leaf in problem.wrt)
+    return [t for at, name in parts for t in _derivative_tails(moments, at, method.upper(), name)]
+
+
+def _derivative_tails(moments: Moments, columns: Any, method: str, name: str) -> Iterator[Trouble]:
+    noisy = np.sqrt(moments.variance[columns]) > 1e-7 * abs(moments.mean[columns])  # not rounding
+    return _tails(moments, columns[noisy], f"the {method} derivative in {name}", _CURE)
+
+
+def _crosses(job: Layout, moments: Moments, negative: int, positive: int) -> bool:
     """Both counts vary if a root changes sign. In an antithetic pair the changes may cancel."""
     if job.budget.sampling == "antithetic" and (moments.mean[[negative, positive]] % 1).all():
         return True
     return bool(moments.varies[negative] and moments.varies[positive])
 
 
-def _off_centre(moments: Moments, columns: Any, size: Any = 1.0) -> bool:
+def off_centre(moments: Moments, columns: Any, size: Any = 1.0) -> bool:
     """Whether columns that have mean zero are too far from it for chance."""
     limit = -stdtrit(moments.count - 1, _FALSE_ALARMS / max(np.size(columns), 1))
     mean, stderr = abs(moments.mean[columns]), np.sqrt(moments.variance[columns] / moments.count)

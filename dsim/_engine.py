@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 SAMPLINGS = ("mc", "antithetic", "sobol")
 DEFAULT_N, DEFAULT_CAP = 100_000, 100_000_000
-_SCRAMBLES = 32
+SECTIONS, _SCRAMBLES = 128, 32
 _LEAST_WORK, _MOST_WORK = 2**25, 2**30  # of a chunk: from milliseconds to a fraction of a second
 _QUIET_SECONDS = 2.0
 
@@ -101,6 +101,34 @@ class Tally:
             return (self.means - self.means[0]).std(axis=0, ddof=1) / math.sqrt(len(self.means))
         return np.sqrt(self.pooled.variance / self.pooled.count)
 
+    @property
+    def most_sections(self) -> int:
+        lanes = power_of_two_below(min(self.pooled.count, len(self.pooled.counts), SECTIONS))
+        return len(self.means) if len(self.means) > 1 else lanes
+
+    def errors(self, sections: int) -> Floats:
+        """What each of some independent sections adds to the error of the means, as a last axis.
+
+        They are the streams if there are several, and else take turns to get replications.
+        """
+        if len(self.means) > 1:
+            return (self.means - self.pooled.mean).T / sections
+        deviations = self.pooled.deviations
+        return deviations.reshape(len(deviations), -1, sections).sum(axis=1) / self.pooled.count
+
+
+def stderr_of(errors: Floats) -> Floats:
+    """From what independent sections add to an estimate's error."""
+    return np.sqrt(errors.var(axis=-1, ddof=1) * errors.shape[-1])
+
+
+class Sized(Protocol):
+    """What the engine needs to know of a kernel to share out its work."""
+
+    work: int
+    width: int
+    bytes: int
+
 
 class Job(Protocol):
     kernel: Kernel
@@ -156,10 +184,11 @@ def run(
 @contextlib.contextmanager
 def chunks(
     task: Callable[[tuple[int, int]], T],
-    kernels: Sequence[Kernel],
+    kernels: Sequence[Sized],
     total: int,
     streams: int,
     progress: bool | None,
+    spans: Iterable[tuple[int, int]] | None = None,
 ) -> Iterator[Iterator[tuple[tuple[int, int], T]]]:
     """`task((start, count))` for consecutive spans of replications, in order."""
     workers = _workers(kernels)
@@ -186,13 +215,13 @@ def chunks(
             bar.update(span[1] * streams)
 
     try:
-        yield results(_spans(kernels, total, streams))
+        yield results(spans or _spans(kernels, total, streams))
     finally:
         bar.close()
         pool.shutdown(cancel_futures=True)
 
 
-def _spans(kernels: Sequence[Kernel], total: int, streams: int) -> Iterator[tuple[int, int]]:
+def _spans(kernels: Sequence[Sized], total: int, streams: int) -> Iterator[tuple[int, int]]:
     """They grow with what is done, so a run overshoots its tolerance by an eighth at most."""
     each = streams * sum(kernel.work + 1 for kernel in kernels)
     width, start = max(kernel.width for kernel in kernels), 0
@@ -204,6 +233,6 @@ def _spans(kernels: Sequence[Kernel], total: int, streams: int) -> Iterator[tupl
         start += count
 
 
-def _workers(kernels: Sequence[Kernel]) -> int:
+def _workers(kernels: Sequence[Sized]) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, min(cores or 1, int(memory_limit() / max(kernel.bytes for kernel in kernels))))

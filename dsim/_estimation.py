@@ -1,8 +1,9 @@
 """From a problem and a budget to a result: plan, run, check, report."""
 
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ._problem import Problem
 from ._results import Estimate, Gradient, critical_value
 from .estimators import IPA
 from .estimators.rule import Estimator, Rule
+
+T = TypeVar("T")
 
 _LEAST_FOR_TOLERANCE = 1024
 _LEAST_FOR_NO_VARIANCE = 2**20
@@ -36,6 +39,35 @@ def estimate_mean(problem: Problem, budget: Budget, began: float) -> tuple[Estim
     return Estimate(**_common(job, outcome, troubles, began)), troubles
 
 
+@dataclass(frozen=True)
+class Measurement:
+    """A plan's run, and what to warn of."""
+
+    plan: Plan
+    outcome: Outcome
+    troubles: list[Trouble]
+
+    def owned(self) -> list[tuple[int, Job, Tally]]:
+        return _owned(self.plan, self.outcome.tallies)
+
+
+def _owned(plan: Plan, tallies: list[Tally]) -> list[tuple[int, Job, Tally]]:
+    return [(leaf, job, tallies[plan.jobs.index(job)]) for leaf, job in plan.owners.items()]
+
+
+def with_plan(
+    problem: Problem, estimator: Estimator | None, budget: Budget, task: Callable[[Plan], T]
+) -> T:
+    """Plans again each time that the task shows a rule not to apply."""
+    refused: dict[Rule, str] = {}
+    while True:
+        plan = plan_for(problem, estimator, budget, refused)
+        try:
+            return task(plan)
+        except Refusal as refusal:
+            refused[refusal.rule] = str(refusal)
+
+
 def estimate_gradient(
     problem: Problem,
     estimator: Estimator | None,
@@ -47,49 +79,49 @@ def estimate_gradient(
 
     With no `began`, planning is not timed.
     """
-    refused: dict[Rule, str] = {}
-    while True:
-        plan = plan_for(problem, estimator, budget, refused)
-        try:
-            return *_run_plan(problem, plan, budget, began or time.perf_counter(), value), plan
-        except Refusal as refusal:
-            refused[refusal.rule] = str(refusal)
+
+    def task(plan: Plan) -> tuple[Gradient, list[Trouble], Plan]:
+        since = began or time.perf_counter()
+        measured = measure(problem, plan, budget, value)
+        parts = measured.owned()
+        result = Gradient(
+            **_common(plan.jobs[0], measured.outcome, measured.troubles, since),
+            grad=problem.as_jacobian({i: job.block(t.pooled.mean, i) for i, job, t in parts}),
+            grad_stderr=problem.as_jacobian({i: job.block(t.stderr, i) for i, job, t in parts}),
+            method=plan.method,
+            reason=plan.account,
+        )
+        return result, measured.troubles, plan
+
+    return with_plan(problem, estimator, budget, task)
 
 
-def _run_plan(
-    problem: Problem, plan: Plan, budget: Budget, began: float, value: bool
-) -> tuple[Gradient, list[Trouble]]:
-    jobs = plan.jobs
-
-    def owned(tallies: list[Tally]) -> list[tuple[int, Job, Tally]]:
-        return [(leaf, job, tallies[jobs.index(job)]) for leaf, job in plan.owners.items()]
-
+def measure(problem: Problem, plan: Plan, budget: Budget, value: bool) -> Measurement:
     def precise(tallies: list[Tally]) -> bool:
         return all(
             _precise(job, tally, job.places.derivative[:, job.columns_of(leaf)])
-            for leaf, job, tally in owned(tallies)
+            for leaf, job, tally in _owned(plan, tallies)
         )
 
-    outcome = run(jobs, budget, precise if budget.tolerant else None)
+    outcome = run(plan.jobs, budget, precise if budget.tolerant else None)
     if plan.failure:
         raise plan.failure
-    parts = owned(outcome.tallies)
-    found = [Trouble(Severity.BIASED, job.rule.bias) for job in jobs if job.rule.bias]
-    found += [trouble for leaf, job, t in parts for trouble in gradient_troubles(job, t, leaf)]
-    troubles = list(value_troubles(jobs[0], outcome.tallies[0])) if value else []
+    troubles = list(value_troubles(plan.jobs[0], outcome.tallies[0])) if value else []
     troubles += _shortfall(budget, outcome)
+    return Measurement(plan, outcome, troubles + plan_troubles(problem, plan, outcome.tallies))
+
+
+def plan_troubles(problem: Problem, plan: Plan, tallies: list[Tally]) -> list[Trouble]:
+    """Those of the derivatives, each once. A bias comes with the methods that are free of it."""
+    found = [Trouble(Severity.BIASED, job.rule.bias) for job in plan.jobs if job.rule.bias]
+    for leaf, job, tally in _owned(plan, tallies):
+        found += gradient_troubles(job, tally, leaf)
+    troubles = []
     for severity, text, shared_by in dict.fromkeys(found):
-        tried = [*shared_by, *(job.rule.method for job in jobs)]
+        tried = [*shared_by, *(job.rule.method for job in plan.jobs)]
         cure = advice(problem, tried) if severity == Severity.BIASED else ""
         troubles.append(Trouble(severity, f"{text} {cure}".strip()))
-    result = Gradient(
-        **_common(jobs[0], outcome, troubles, began),
-        grad=problem.as_jacobian({i: job.block(t.pooled.mean, i) for i, job, t in parts}),
-        grad_stderr=problem.as_jacobian({i: job.block(t.stderr, i) for i, job, t in parts}),
-        method="+".join(dict.fromkeys(job.rule.method for job in jobs)),
-        reason=" ".join([plan.reason + ".", *(job.rule.caveat for job in jobs)]).strip(),
-    )
-    return result, troubles
+    return troubles
 
 
 def _precise(job: Job, tally: Tally, columns: Any) -> bool:
@@ -103,13 +135,16 @@ def _precise(job: Job, tally: Tally, columns: Any) -> bool:
     return moments.count >= enough and bool(np.all(moments.support[columns] >= FEW))
 
 
-def _shortfall(budget: Budget, outcome: Outcome) -> Iterator[Trouble]:
-    if budget.tolerant and outcome.stopped == "n":
-        yield Trouble(
-            Severity.SPARSE,
-            f"The tolerance was not met within n = {budget.n:,} replications. Raise n; or, if an "
-            "entry is near 0, give atol as well as rtol.",
-        )
+def _shortfall(budget: Budget, outcome: Outcome) -> list[Trouble]:
+    return [unmet_tolerance(budget)] if budget.tolerant and outcome.stopped == "n" else []
+
+
+def unmet_tolerance(budget: Budget) -> Trouble:
+    return Trouble(
+        Severity.SPARSE,
+        f"The tolerance was not met within n = {budget.n:,} replications. Raise n; or, if an "
+        "entry is near 0, give atol as well as rtol.",
+    )
 
 
 def _common(job: Job, outcome: Outcome, troubles: list[Trouble], began: float) -> dict[str, Any]:

@@ -6,13 +6,14 @@ import numpy as np
 
 from ._model import arrange_uniforms
 from .estimators.errors import NotApplicableError
+from .estimators.rule import Rule
 
 if TYPE_CHECKING:
     from ._job import Job
 
 _COUNTED_WORK = 2**32
 
-_WHERE_HINT = (
+WHERE_HINT = (
     "The usual cause is the untaken branch of a `where`: in `jnp.where(x > 0, jnp.sqrt(x), 0)` "
     "its NaN slope is multiplied by 0 and stays NaN. Guard the argument too, as in "
     "`jnp.sqrt(jnp.where(x > 0, x, 1.0))`. A root of exactly 0 does the same, and so does a "
@@ -36,9 +37,9 @@ class ReplicationError(ValueError):
 class Refusal(NotApplicableError):
     """A job's run showed that its method does not apply. Another may."""
 
-    def __init__(self, job: "Job", text: str) -> None:
+    def __init__(self, rule: Rule, text: str) -> None:
         super().__init__(text)
-        self.rule = job.rule
+        self.rule = rule
 
 
 def explain(job: "Job", key: int, start: int, count: int, total: int) -> Exception:
@@ -63,10 +64,10 @@ def explain(job: "Job", key: int, start: int, count: int, total: int) -> Excepti
     number, sample, code = first
     for alarm, level in zip(job.rule.alarms, sample.alarms, strict=True):
         if level > alarm.tolerance and np.isfinite(sample.value).all():
-            return Refusal(job, f"{job.rule.method.upper()} does not apply: {alarm.text}")
+            return Refusal(job.rule, f"{job.rule.method.upper()} does not apply: {alarm.text}")
     fault = job.rule.simulation.faults[abs(code) - 1] if code else None
     if fault and fault.refusal:
-        return Refusal(job, str(fault))
+        return Refusal(job.rule, str(fault))
     cause = str(fault) if fault else _not_finite(job, sample)
     if code < 0:
         cause = f"{job.rule.method.upper()} reran the model {job.rule.reruns}, and then: {cause}"
@@ -95,7 +96,7 @@ def _not_finite(job: "Job", sample: Any) -> str:
     if not np.isfinite(sample.scores).all():
         return f'{what} A law has no finite score at these parameters: try method="mvd".'
     reruns = f" Or the model fails where {rule.method.upper()} reruns it: {rule.reruns}."
-    return f"{what} {_WHERE_HINT}{reruns if rule.reruns else ''}"
+    return f"{what} {WHERE_HINT}{reruns if rule.reruns else ''}"
 
 
 def _kind(x: Any) -> str:

@@ -1,6 +1,8 @@
 """An estimator's rule, compiled, with the inputs of one call."""
 
+import copy
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +13,7 @@ from jax import Array
 
 from ._engine import Budget, Tally, run
 from ._failures import Refusal, explain
-from ._kernel import Kernel
+from ._kernel import Kernel, split_rows
 from ._moments import Floats, Moments
 from ._problem import Problem
 from .estimators.rule import SURVEY_SIZE, Rule, Sample, Survey
@@ -21,7 +23,39 @@ _PILOT = (512, 4096)  # the least and the most replications
 _PILOT_WORK, _PILOT_BYTES = 2**31, 2**27
 
 
-class Job:
+class Layout:
+    """Where the parts of a rule's `Sample` lie among some columns."""
+
+    def __init__(
+        self, problem: Problem, rule: Rule, budget: Budget, shapes: Sequence[tuple[int, ...]]
+    ) -> None:
+        self.problem, self.rule, self.budget, self.shapes = problem, rule, budget, shapes
+        self.places = self.split(np.arange(sum(map(math.prod, shapes))))
+
+    def split(self, columns: Any) -> Any:
+        """Rows of columns as the parts of a `Sample`, without the fault."""
+        return Sample._make([*split_rows(columns, self.shapes), None])
+
+    def columns_of(self, leaf: int) -> slice:
+        """Where a parameter lies along the derivative's second axis."""
+        return self.problem.columns_of(leaf, self.rule.wrt)
+
+    def block(self, columns: Any, leaf: int) -> Any:
+        """A parameter's part of the columns, of shape (outputs, *parameter)."""
+        part = self.split(columns).derivative[:, self.columns_of(leaf)]
+        return part.reshape(len(part), *self.rule.simulation.inputs[leaf].shape)
+
+    def verify(self, moments: Moments) -> None:
+        self.check_alarms(moments.mean[self.places.alarms])
+
+    def check_alarms(self, levels: Floats) -> None:
+        """Refuses if a condition of the method is seen to fail."""
+        for alarm, level in zip(self.rule.alarms, levels, strict=True):
+            if level > alarm.tolerance:
+                raise Refusal(self.rule, f"{self.rule.method.upper()} does not apply: {alarm.text}")
+
+
+class Job(Layout):
     def __init__(self, problem: Problem, rule: Rule, budget: Budget) -> None:
         self.problem, self.rule, self.budget = problem, rule, budget
         constants = self._survey(rule.survey) if rule.survey else ()
@@ -30,25 +64,15 @@ class Job:
         )
         self.inputs = jax.device_put([*problem.inputs, *constants, baseline])
         self.kernel: Kernel = problem.built((rule, budget.sampling), self._compile)
-        self.shapes = self.kernel.shapes
-        self.places = self.split(np.arange(sum(map(math.prod, self.shapes))))
+        super().__init__(problem, rule, budget, self.kernel.shapes)
         if rule.baseline:
             self._fit_baseline(baseline)
 
-    def split(self, columns: Any) -> Any:
-        """Rows of the kernel's columns as the parts of a `Sample`, without the fault."""
-        return Sample._make([*self.kernel.split(columns), None])
-
-    def columns_of(self, leaf: int) -> slice:
-        """Where a parameter lies along the derivative's second axis."""
-        sizes = [var.size for var in self.rule.simulation.variables(self.rule.wrt)]
-        place = self.rule.wrt.index(leaf)
-        return slice(sum(sizes[:place]), sum(sizes[: place + 1]))
-
-    def block(self, columns: Any, leaf: int) -> Any:
-        """A parameter's part of the columns, of shape (outputs, *parameter)."""
-        part = self.split(columns).derivative[:, self.columns_of(leaf)]
-        return part.reshape(len(part), *self.rule.simulation.inputs[leaf].shape)
+    def at(self, changes: Mapping[int, Any]) -> "Job":
+        """With other values for some inputs, close enough that what was fitted still serves."""
+        other = copy.copy(self)
+        other.inputs = jax.device_put([changes.get(i, x) for i, x in enumerate(self.inputs)])
+        return other
 
     def pilot(self) -> Tally:
         """A short run, on uniforms of its own."""
@@ -59,12 +83,6 @@ class Job:
 
     def failure(self, key: int, start: int, count: int, total: int) -> Exception:
         return explain(self, key, start, count, total)
-
-    def verify(self, moments: Moments) -> None:
-        """Refuses if a condition of the method is seen to fail."""
-        for alarm, level in zip(self.rule.alarms, moments.mean[self.places.alarms], strict=True):
-            if level > alarm.tolerance:
-                raise Refusal(self, f"{self.rule.method.upper()} does not apply: {alarm.text}")
 
     def _survey(self, survey: Survey) -> list[Floats]:
         def measure(*given: Array) -> tuple:

@@ -23,9 +23,14 @@ from .samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_direct
 _CACHE_BYTES, _NARROW, _WIDE = 2**17, 256, 1024
 _TILE_BYTES, _TILE_WORK = 2**26, 2**30
 _ACCELERATOR_WIDTH = 2**16
+_RECORDED, _STORING_COST = 2**17, 200  # numbers in one call; the work of each, in additions
 
 # Older versions of XLA drop optimisation barriers before they fuse.
 _CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+
+
+def compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
 
 
 class Kernel:
@@ -51,12 +56,11 @@ class Kernel:
         self.dimensions = min(max(uniforms, 1), SOBOL_DIMENSIONS) if sampling == "sobol" else 0
         directions = jax.ShapeDtypeStruct((SOBOL_BITS, self.dimensions), jnp.uint32)
         lowered = jax.jit(self._loop).lower(shapes, np.uint64(0), 0, 0, directions)
-        self._compiled = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+        self._compiled = compiled(lowered)
 
     def split(self, columns: Any) -> list[Any]:
         """Rows of the columns as the arrays that the function returned."""
-        parts = np.split(columns, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        return [x.reshape(shape + x.shape[1:]) for x, shape in zip(parts, self.shapes, strict=True)]
+        return split_rows(columns, self.shapes)
 
     def moments(self, inputs: Sequence[Any], key: int, start: int, count: int) -> Moments:
         """Of the columns, side by side. An antithetic pair counts once; a fault gives NaN."""
@@ -77,6 +81,11 @@ class Kernel:
         return np.asarray(stream(jnp.arange(self.uniforms)[:, None]))[:, 0]
 
     @property
+    def _filled(self) -> Program:
+        """Without its empty outputs."""
+        return replace(self.program, outputs=tuple(v for v in self.program.outputs if v.size))
+
+    @property
     def _group(self) -> int:
         return 2 if self.sampling == "antithetic" else 1
 
@@ -91,13 +100,12 @@ class Kernel:
             return self._compiled(list(inputs), np.uint64(key), start, count, directions)
 
     def _loop(self, inputs: list, key: Array, start: Array, count: Array, directions: Array) -> Any:
-        outputs = [var for var in self.program.outputs if var.size]
-        program = replace(self.program, outputs=tuple(outputs))
+        outputs = self._filled.outputs
 
         def tile(number: Array, before: tuple) -> tuple:
             done = number * self.width
             stream = Stream(self.sampling, key, start + done, self.width, directions)
-            *columns, fault = Lanes(program, self.width, stream)(inputs)
+            *columns, fault = Lanes(self._filled, self.width, stream)(inputs)
             columns[0] = jnp.where(fault == 0, columns[0], jnp.nan)
             columns = lax.optimization_barrier(columns)
             wanted = jnp.arange(0, self.width, self._group) < count - done
@@ -116,6 +124,45 @@ class Kernel:
         sums = [tuple(jnp.zeros((*v.shape, k)) for k in (1, summed, summed)) for v in outputs[:-1]]
         raw = [jnp.zeros((*var.shape, self.width), var.dtype) for var in outputs]
         return lax.fori_loop(0, -(-count // self.width), tile, (sums, raw))
+
+
+class Recorder(Kernel):
+    """Gives only `values`, but of many tiles at a time."""
+
+    def __init__(
+        self, function: Callable[..., Any], inputs: Sequence[Any], uniforms: int, sampling: str
+    ) -> None:
+        super().__init__(function, inputs, uniforms, sampling)
+        self.work += _STORING_COST * sum(var.size for var in self.program.outputs)
+
+    def values(self, inputs: Sequence[Any], key: int, start: int, count: int) -> tuple[Floats, Any]:
+        rows = np.empty((sum(var.size for var in self.program.outputs), count))
+        for done in range(0, count, self._capacity):
+            size = min(self._capacity, count - done)
+            recorded = np.asarray(self._call(inputs, key, start + done, size))
+            rows[:, done : done + size] = recorded[:, :size]
+        return rows[:-1], rows[-1]
+
+    @property
+    def _capacity(self) -> int:
+        columns = sum(var.size for var in self.program.outputs)
+        return max(self.width, power_of_two_below(_RECORDED / columns))
+
+    def _loop(self, inputs: list, key: Array, start: Array, count: Array, directions: Array) -> Any:
+        def tile(number: Array, rows: Array) -> Array:
+            done = number * self.width
+            stream = Stream(self.sampling, key, start + done, self.width, directions)
+            columns = Lanes(self._filled, self.width, stream)(inputs)
+            new = jnp.concatenate([x.reshape(-1, self.width).astype(float) for x in columns])
+            return lax.dynamic_update_slice_in_dim(rows, new, done, axis=1)
+
+        rows = jnp.zeros((sum(var.size for var in self.program.outputs), self._capacity))
+        return lax.fori_loop(0, -(-count // self.width), tile, rows)
+
+
+def split_rows(rows: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+    parts = np.split(rows, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return [x.reshape(shape + x.shape[1:]) for x, shape in zip(parts, shapes, strict=True)]
 
 
 def _stack(arrays: Sequence[Any]) -> Floats:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
-_TAIL_LANES = 50
+_TAIL_LANES, _HOST_LANES = 50, 256
 
 
 @dataclass(frozen=True)
@@ -18,12 +18,15 @@ class Moments:
     Attributes:
         squares: The sum of squared deviations.
         by_lane: The same for each lane on its own, which shows whether a few values dominate it.
+        deviations: Each lane's sum of deviations, from which come covariances.
     """
 
     count: int
     mean: Floats
     squares: Floats
     by_lane: Floats
+    deviations: Floats
+    counts: NDArray[np.int64]  # of each lane
 
     @classmethod
     def from_lanes(cls, count: int, shift: Floats, sums: Floats, squares: Floats) -> "Moments":
@@ -33,15 +36,35 @@ class Moments:
         with np.errstate(all="ignore"):  # the caller looks for NaN
             offset = sums.sum(axis=-1, keepdims=True) / count
             by_lane = np.maximum(squares - offset * (2 * sums - counts * offset), 0)
-            return cls(count, shift + offset[:, 0], by_lane.sum(axis=-1), by_lane)
+            mean, deviations = shift + offset[:, 0], sums - counts * offset
+            return cls(count, mean, by_lane.sum(axis=-1), by_lane, deviations, counts)
+
+    @classmethod
+    def of(cls, values: Floats) -> "Moments":
+        """Of values that lie along the last axis."""
+        count = values.shape[-1]
+        x = np.pad(values - values[:, :1], [(0, 0), (0, -count % _HOST_LANES)])
+        x = x.reshape(len(x), -1, _HOST_LANES)
+        return cls.from_lanes(count, values[:, 0], x.sum(axis=1), (x * x).sum(axis=1))
+
+    @classmethod
+    def from_errors(cls, count: int, mean: Floats, errors: Floats) -> "Moments":
+        """From what each of some independent sections adds to the error of the mean."""
+        sections = errors.shape[-1]
+        by_lane = errors**2 * (count * (count - 1) * sections / (sections - 1))
+        counts = np.full(sections, count // sections)
+        return cls(count, mean, by_lane.sum(axis=-1), by_lane, count * errors, counts)
 
     def __add__(self, other: "Moments") -> "Moments":
         count, gap = self.count + other.count, other.mean - self.mean
         between = gap**2 * (self.count * other.count / count)
         mean = self.mean + gap * (other.count / count)
-        return Moments(
-            count, mean, self.squares + other.squares + between, self.by_lane + other.by_lane
+        deviations = sum(
+            (part.deviations + np.outer(part.mean - mean, part.counts) for part in (self, other)),
+            np.zeros(()),
         )
+        squares, by_lane = self.squares + other.squares + between, self.by_lane + other.by_lane
+        return Moments(count, mean, squares, by_lane, deviations, self.counts + other.counts)
 
     @property
     def finite(self) -> bool:

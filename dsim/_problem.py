@@ -40,10 +40,16 @@ def remember(cache: dict[Any, Any], key: Hashable, make: Callable[[], T]) -> T:
 
 
 class View(NamedTuple):
-    """Studies `function(output, *inputs)` in the place of the model's output."""
+    """Studies `function(output, *inputs)` in the place of the model's output.
+
+    Attributes:
+        divided: Whether the derivatives are to be divided by one another. Their tails then cancel
+            as long as they come from one method, and are judged only in the quotient.
+    """
 
     function: Callable[..., Any]
     inputs: dict[str, Any]
+    divided: bool = False
 
 
 def _itself(output: Any) -> Any:
@@ -73,7 +79,7 @@ class Problem:
     def __init__(
         self, model: Model, theta: Any, args: Any = (), wrt: Any = None, view: View | None = None
     ) -> None:
-        self.model, self._view = check_model(model), view or View(_itself, {})
+        self.model, self.view = check_model(model), view or View(_itself, {})
         if not isinstance(args, tuple | list):
             raise TypeError(
                 f"args must be a tuple, but is of type {type(args).__name__}. Write args=(data,)."
@@ -87,17 +93,15 @@ class Problem:
             f"The {count_uniforms(model.uniforms):,} uniforms of one replication",
             "Shorten the model, and raise n instead.",
         )
-        parameters += [check_parameter(*item) for item in self._view.inputs.items()]
-        self._names += list(self._view.inputs)
+        parameters += [check_parameter(*item) for item in self.view.inputs.items()]
+        self._names += list(self.view.inputs)
         self._trace, numbers = self._traced(parameters, data)
         self.simulation, self.output = self._trace.simulation, self._trace.output
         self.inputs = [*self._trace.captured, *parameters, *numbers]
         first = len(self._trace.captured)
         self.wanted = select(self._theta.unflatten(range(first, first + len(named))), wrt)
         self.wrt = tuple(jax.tree.leaves(self.wanted))
-        self.view_places = {
-            name: first + len(named) + i for i, name in enumerate(self._view.inputs)
-        }
+        self.view_places = {name: first + len(named) + i for i, name in enumerate(self.view.inputs)}
 
     def differentiate(self, wanted: Any) -> None:
         """Instead of what `wrt` said: a pytree of places among the inputs."""
@@ -134,6 +138,33 @@ class Problem:
         if self.built(estimator, lambda: ({}, {}, environment))[2] != environment:
             self._trace.built[estimator] = {}, {}, environment
         return self._trace.built[estimator][:2]
+
+    def columns_of(self, leaf: int, wrt: Sequence[int] | None = None) -> slice:
+        """Where a parameter lies when those of `wrt` are flattened and joined."""
+        wrt = self.wrt if wrt is None else wrt
+        sizes, place = [var.size for var in self.simulation.variables(wrt)], wrt.index(leaf)
+        return slice(sum(sizes[:place]), sum(sizes[: place + 1]))
+
+    def moves(self, step: Callable, ends: Sequence[float]) -> tuple[Any, list[dict[int, Any]]]:
+        """A step for each number of `wrt`; and the changes of the inputs that move each in turn by
+        these multiples of its step.
+        """
+        steps, changes = [], []
+        for leaf in self.wrt:
+            theta = np.asarray(self.inputs[leaf])
+            for index, size in np.ndenumerate(step(theta)):
+                move = np.zeros(theta.shape)
+                move[index] = size
+                steps.append(size)
+                changes += [{leaf: theta + end * move} for end in ends]
+        return np.array(steps), changes
+
+    def as_gradient(self, flat: Any) -> Any:
+        """As `as_jacobian`, from an array with those joined parameters as its last axis."""
+        shapes = {i: (*flat.shape[:-1], *self.simulation.inputs[i].shape) for i in self.wrt}
+        return self.as_jacobian(
+            {i: flat[..., self.columns_of(i)].reshape(shapes[i]) for i in shapes}
+        )
 
     def output_variables(self) -> Sequence[Var]:
         """The simulation's variable for each leaf of the output."""
@@ -178,7 +209,7 @@ class Problem:
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*parameters, *numbers))
         key: tuple = (self._theta, self._args, shapes, tuple(fixed), jnp.result_type(float))
         key += tuple(x if isinstance(x, Hashable) else id(x) for x in fixed.values())
-        key += (self._view.function,)
+        key += (self.view.function,)
         reads = [self.model.function, *fixed.values()]
 
         def environment() -> list[Any]:
@@ -200,7 +231,7 @@ class Problem:
             return simulation
 
         def make() -> _Trace:
-            return _Trace(*simulation_of(self.model.function, self._view.function), environment())
+            return _Trace(*simulation_of(self.model.function, self.view.function), environment())
 
         if key in cache and (cache[key].captured or cache[key].environment != environment()):
             del cache[key]

@@ -52,7 +52,7 @@ def given_draws(
         draws = [node for node in draws if node in fresh]
     first = len(simulation.inputs)
     continuous = tuple(first + i for i, n in enumerate(draws) if not form_of(n).kind.discrete)
-    if costly and not continuous:
+    if costly and (simulation.window or not continuous):  # a window must see its own draws
         raise NotApplicableError("No draw is costly.")
     if not draws:
         return _on(simulation, method(simulation, wrt, ()), wrt)

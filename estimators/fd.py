@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +12,8 @@ from jax.flatten_util import ravel_pytree
 from .ipa import IPA
 from .rule import Estimator, Inputs, Rule, substitute, tangent_only
 from .simulation import Notes, Run, Simulation
+
+CAVEAT = "Finite differences are biased, and the error bar leaves the bias out."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,21 +38,45 @@ class FD(Estimator):
         if self.scheme not in ("central", "forward"):
             raise ValueError(f'scheme must be "central" or "forward", but is {self.scheme!r}.')
 
+    @property
+    def composes(self) -> bool:
+        return False
+
+    @property
+    def ends(self) -> list[float]:
+        """The multiples of the step at which the model is run, besides 0."""
+        return [1.0, -1.0] if self.scheme == "central" else [1.0]
+
+    def steps(self, theta: Any, jumps: bool, xp: Any = jnp) -> Any:
+        relative = self._relative(jumps) * xp.where(theta == 0, 1, abs(theta))
+        return relative if self.step is None else xp.full_like(theta, self.step)
+
+    def slopes(self, value: Any, moved: Any, steps: Any) -> Any:
+        """From the values at each parameter's `ends`, in that order along the first axis."""
+        count = len(self.ends)
+        lower = moved[1::2] if self.scheme == "central" else value
+        return (moved[::count] - lower) / (count * steps.reshape(-1, *[1] * value.ndim))
+
+    def reason(self, jumps: bool) -> str:
+        step = f"{self.step:g}" if self.step else f"{self._relative(jumps):.1%} of each parameter"
+        common = f"with{'' if self.common else 'out'} common random numbers"
+        return f"{self.scheme} differences {common}, step {step}"
+
+    def _relative(self, jumps: bool) -> float:
+        return 0.05 if not self.common else 0.01 if jumps else 1e-3
+
     def obstacle(self, simulation: Simulation, leaf: int) -> str:
         return "the step is finite"
 
     def rule(self, simulation: Simulation, wrt: tuple[int, ...]) -> Rule:
-        jumps = IPA().first_obstacle(simulation, wrt)
-        relative = 0.05 if not self.common else 0.01 if jumps else 1e-3
-        ends = [1.0, -1.0] if self.scheme == "central" else [1.0]
+        jumps, ends = bool(IPA().first_obstacle(simulation, wrt)), self.ends
         count = len(ends) * sum(var.size for var in simulation.variables(wrt))
 
         def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
             theta, unravel = ravel_pytree([inputs[i] for i in wrt])
             inputs, at = lax.stop_gradient((inputs, theta))
             (value,), notes = Run(simulation).start(inputs, u)
-            h = jnp.where(at == 0, 1, abs(at)) * relative if self.step is None else self.step
-            h = jnp.broadcast_to(h, at.shape)
+            h = self.steps(at, jumps)
 
             def shifted(run: tuple[Array, Array | None]) -> tuple[Array, Array]:
                 number, own = run
@@ -61,20 +87,16 @@ class FD(Estimator):
 
             uniforms = None if self.common else spare.reshape(count, u.size)
             outputs, faults = lax.map(shifted, (jnp.arange(count), uniforms))
-            lower = outputs[1::2] if self.scheme == "central" else value
-            slopes = (outputs[:: len(ends)] - lower) / (len(ends) * h[:, None])
-            value += jnp.sum(slopes * tangent_only(theta)[:, None], axis=0)
+            value += jnp.sum(self.slopes(value, outputs, h) * tangent_only(theta)[:, None], axis=0)
             return value, notes.with_reruns(faults)
 
-        step = f"{relative:.1%} of each parameter" if self.step is None else f"{self.step:g}"
         return Rule(
             simulation,
             wrt,
             self.name,
-            f"{self.scheme} differences with{'' if self.common else 'out'} common random numbers, "
-            f"step {step}",
+            self.reason(jumps),
             replicate,
             spare=0 if self.common else count * simulation.u.size,
-            caveat="Finite differences are biased, and the error bar leaves the bias out.",
+            caveat=CAVEAT,
             reruns="at theta moved by a step (a smaller `step` or the forward scheme may help)",
         )

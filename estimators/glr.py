@@ -27,7 +27,7 @@ from .motion import Motion, Velocity
 from .pivots import check_choices, survey
 from .rule import Alarm, Estimator, Inputs, Rule
 from .sf import SF, Scored
-from .simulation import Notes, Simulation
+from .simulation import Branches, Notes, Simulation
 from .sites import Reading, Role, Sites, with_bounded_loops
 
 _MOST_CHOICES, _MOST_FACES = 4, 3
@@ -84,6 +84,10 @@ class GLR(Estimator):
             raise TypeError(f"g must be a function of (theta, u), but is {self.g!r}.")
         object.__setattr__(self, "score", score)
         object.__setattr__(self, "uniforms", check_choices(self.uniforms))
+
+    @property
+    def composes(self) -> bool:
+        return self.g is None and self.uniforms is None and not self.conditional
 
     def variants(self) -> Sequence[Estimator]:
         frugal = [True, False] if self.g is None and self.uniforms is None else [False]
@@ -213,18 +217,19 @@ def _plain(motion: Motion, u: Array, faces: Array, across: Velocity) -> tuple[Ar
     inputs, centre = lax.stop_gradient((motion.inputs, value))
     negligible = _ends(u)[0] ** 0.7 * abs(motion.at(u).size).max()
 
-    def rise(face: tuple[Array, Array, Array]) -> Array:
+    def output(face: tuple[Array, Array, Array]) -> Array:
         which, end, size = face
         return lax.cond(
             abs(size) > negligible,
-            lambda: motion.read(inputs, motion.on_face(which, end, u)).value - centre,
-            lambda: jnp.zeros_like(centre),
+            lambda: motion.read(inputs, motion.on_face(which, end, u)).value,
+            lambda: centre,
         )
 
-    rises = lax.map(rise, (*_both_ends(faces, u), across.size[:2].ravel()))
+    outputs = lax.stop_gradient(lax.map(output, (*_both_ends(faces, u), across.size[:2].ravel())))
     flux = jnp.concatenate([-across.r[0], across.r[1]]) * (faces.shape[1] / len(faces))
-    value += jnp.sum(lax.stop_gradient(rises) * flux[:, None], axis=0)
-    return value, notes._replace(log_weight=notes.log_weight + flux.sum())
+    branches = Branches(value, flux, outputs, jnp.broadcast_to(centre, outputs.shape))
+    log_weight = notes.log_weight + flux.sum()
+    return branches.joined(), notes._replace(log_weight=log_weight, branches=branches)
 
 
 def _conditioned(motion: Motion, u: Array, faces: Array, axis: Array) -> tuple[Array, Notes]:

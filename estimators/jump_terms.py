@@ -1,7 +1,7 @@
 """SPA's terms in one replication: for each site, a line, its crossing, and the jump there."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,15 @@ ALARMS = (
         tolerance=1e-4,  # two that merely happen to meet on a line are far rarer
     ),
 )
+TOO_LATE = Alarm("the argument of a jump depends on continuous draws, but on none that is recent.")
+
+
+class Crossing(NamedTuple):
+    """As theta grows, probability flows at `rate` to the output `before` from the one `after`."""
+
+    rate: Array
+    before: Array
+    after: Array
 
 
 class Path:
@@ -75,45 +84,67 @@ class Path:
         both, reading = jax.jacfwd(coordinates, has_aux=True)(jnp.zeros(2))
         return reading, both[:, 0], both[:, 1]
 
-    def jump_terms(self, constants: Inputs, coins: Array, direct: bool) -> tuple[Array, tuple]:
-        """The sum of the terms, of shape (outputs, parameters), and the levels of `ALARMS`."""
+    def jump_terms(self, constants: Inputs, coins: Array, direct: bool) -> tuple:
+        """The sum of the terms, of shape (outputs, parameters); their crossings; and the levels of
+        the alarms.
+        """
         count, visits = self.sites.moving, len(coins)
         nominal, slopes, speeds = self.slopes(self.z, generic(self.z, 1), self.drawn)
         g = nominal.coordinates[:count]
         on_boundary = g == self.sites.lattice[:count] * jnp.round(g)
         atom = jnp.any(on_boundary & (abs(speeds[:count]) > 1e-9)).astype(float)
 
-        def visit(sums: tuple, numbered: tuple[Array, Array]) -> tuple[tuple, None]:
+        def visit(sums: tuple, numbered: tuple[Array, Array]) -> tuple[tuple, Crossing]:
             site, coin = numbered
             if visits < count:  # one from each of equal strata
                 site = jnp.minimum((site + coin[0]) * (count / visits), count - 1).astype(int)
             lines = Lines(*(x[site] for x in constants))
             if direct:
-                found = self._direct(site, lines.direction, slopes[site] != 0)
+                found, alarms = self._direct(site, lines.direction, slopes[site] != 0)
             else:
-                found = self._full(site, lines, nominal.states[site], coin[1:])
-            return jax.tree.map(jnp.add, sums, found), None
+                found, alarms = self._full(site, lines, nominal.states[site], coin[1:])
+            found = found._replace(rate=found.rate * (count / visits))
+            term = (found.before - found.after)[:, None] * found.rate
+            return (sums[0] + term, sums[1] + alarms), found
 
-        sums = jnp.zeros((nominal.value.size, self.theta.size)), jnp.zeros(3)
+        m, p = nominal.value.size, self.theta.size
+        sums = jnp.zeros((m, p)), jnp.zeros(3)
+        crossings = Crossing(*(jnp.zeros((0, size)) for size in (p, m, m)))
         if visits:
-            sums = lax.scan(visit, sums, (jnp.arange(visits), coins))[0]
-        return sums[0] * (count / max(visits, 1)), (atom, *(sums[1] / max(visits, 1)))
+            sums, crossings = lax.scan(visit, sums, (jnp.arange(visits), coins))
+        alarms = atom, *(sums[1] / max(visits, 1))
+        if window := self.sites.simulation.window:
+            unseen = (slopes == 0) & (speeds != 0) & (self._slopes_in(window.diffuse) != 0)
+            alarms += (unseen[:count].any().astype(float),)
+        return sums[0], crossings, alarms
 
-    def _direct(self, site: Array, along: Array, varies: Array) -> tuple[Array, Array]:
+    def _slopes_in(self, places: Sequence[int]) -> Array:
+        """Of the coordinates, along some move of these inputs."""
+
+        def coordinates(step: Array) -> Array:
+            moved = [self.inputs[i] + step * generic(self.inputs[i], i) for i in places]
+            inputs = substitute(self.inputs, places, moved)
+            return self.sites.read_normal(inputs, self.z).coordinates
+
+        return jax.jvp(coordinates, (0.0,), (1.0,))[1]  # type: ignore[no-any-return]
+
+    def _direct(self, site: Array, along: Array, varies: Array) -> tuple[Crossing, Array]:
         """The line must move no earlier site at all, or g might break where no probe looks."""
         start = jnp.sum(self.z * along)
         t, rough, slope = only_crossing(
             self._prober(site, along, np.full(len(self.sites.roles), True)), start
         )
         point, mass = self.z + (t - start) * along, jnp.where(abs(t) < farthest(), density(t), 0)
-        jump, slopes, point, alarms = self._across(site, point, along, mass)
-        crosses = jnp.any(jump != 0)
+        share, sides, slopes, point, alarms = self._across(site, point, along, mass)
+        crosses = share != 0
         rough |= (varies & (slope == 0)) | (crosses & ~(slopes.min() > 0))
         (speed,) = self._gradient(site, point, of_z=False)
-        term = -mass * jump[:, None] * speed / slopes.max()
-        return jnp.where(crosses, term, 0), jnp.array([rough, *alarms], float)
+        rate = jnp.where(crosses, -mass * share * speed / slopes.max(), 0)
+        return Crossing(rate, *sides), jnp.array([rough, *alarms], float)
 
-    def _full(self, site: Array, lines: Lines, state: Array, coins: Array) -> tuple[Array, Array]:
+    def _full(
+        self, site: Array, lines: Lines, state: Array, coins: Array
+    ) -> tuple[Crossing, Array]:
         """The line is the fitted one or an axis. Each counts in proportion to its squared slope,
         so that together they cover the surface once, and none is weighted heavily where it grazes.
         """
@@ -134,13 +165,14 @@ class Path:
             Probe(start, state, zero, zero, jnp.uint32(0), zero),
             coins[2:],
         )
-        jump, _, point, alarms = self._across(site, self.z + (t - start) * along, along, mass)
+        point = self.z + (t - start) * along
+        share, sides, _, point, alarms = self._across(site, point, along, mass)
         speed, normal = self._gradient(site, point, of_z=True)
         slope = jnp.sum(normal * along)
         expected = (1 - _AXIS_CHANCE) * jnp.sum(normal * lines.direction) ** 2
         expected += _AXIS_CHANCE * jnp.sum(lines.axes * normal**2)
-        term = -mass * jump[:, None] * speed * slope / expected
-        return jnp.where(jnp.any(jump != 0), term, 0), jnp.array([lost, *alarms], float)
+        rate = jnp.where(share != 0, -mass * share * speed * slope / expected, 0)
+        return Crossing(rate, *sides), jnp.array([lost, *alarms], float)
 
     def _prober(self, site: Array, along: Array, paced: Any) -> Callable[[Array], Probe]:
         roles, before = self.sites.roles, self.sites.before(site)
@@ -166,8 +198,8 @@ class Path:
         return probe
 
     def _across(self, site: Array, point: Array, along: Array, mass: Array) -> tuple:
-        """This site's share of the fall of the output across a crossing; its slope on each side;
-        the point on the steeper side; and the levels of the last two alarms.
+        """This site's share of a crossing; the output and the site's slope on each side; the
+        point on the steeper side; and the levels of the last two of `ALARMS`.
         """
         eps = jnp.finfo(point.dtype).eps
         coarseness = eps / density(jnp.max(jnp.where(along == 0, 0, point), initial=0))  # u near 1
@@ -181,15 +213,19 @@ class Path:
         changes = (states[0] != states[1]) & (self.sites.roles <= Role.STILL) & (mass > 0)
         here = changes & (abs(g[1] - g[0]) < gap * abs(slope) * eps**-0.2)
         sharing = jnp.sum(here[: self.sites.moving])
-        jump = jnp.where(here[site], (values[0] - values[1]) / sharing, 0)
+        counts = here[site] & jnp.any(values[0] != values[1])
+        if self.sites.past.any():  # a crossing counts in the step in which it first shows
+            counts &= ~jnp.any(here & self.sites.past)
 
         broken = ~here.any() | notes.fault.any() | ~jnp.isfinite(values).all()
         broken &= changes[site]
         velocity = speed / slope
         apart = abs(velocity - velocity[site]) > eps**0.3 * (abs(velocity[site]) + eps**0.3)
-        alarms = broken * mass, here[site] & jnp.any(here & apart) & jnp.any(jump != 0)
+        alarms = broken * mass, counts & jnp.any(here & apart)
         point = jnp.where(later[site], sides[1], sides[0])
-        return jnp.where(broken, 0, jump), slopes[:, site], point, alarms
+        counts &= ~broken
+        share, values = jnp.where(counts, 1 / sharing, 0), jnp.where(counts, values, 0)
+        return share, values, slopes[:, site], point, alarms
 
     def _gradient(self, site: Array, point: Array, of_z: bool) -> tuple[Array, ...]:
         """Of a site's coordinate: in theta, and if asked in z."""

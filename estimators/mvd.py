@@ -21,7 +21,7 @@ from .interpreter import Scope
 from .jumps import form_of
 from .program import Node
 from .rule import Inputs, Rule, tangent_only
-from .simulation import Notes, Run, Simulation
+from .simulation import Branches, Notes, Run, Simulation
 from .taps import tap
 
 
@@ -104,21 +104,21 @@ class MVD(Holding):
                 (output,), seen = run.start(lax.stop_gradient(inputs), u)
                 return output, seen.fault
 
-            def difference(term: _Terms) -> tuple[Array, Array]:
+            own = lax.stop_gradient(value)
+
+            def both_sides(term: _Terms) -> tuple[Array, Array, Array]:
                 first, fault = rerun(term.place, term.first)
                 second, other = (
-                    (lax.stop_gradient(value), fault)
-                    if term.second is None
-                    else rerun(term.place, term.second)
+                    (own, fault) if term.second is None else rerun(term.place, term.second)
                 )
                 used = term.c != 0
-                return jnp.where(used, term.c * (first - second), 0), used * jnp.maximum(
-                    fault, other
-                )
+                first, second = jnp.where(used, first, own), jnp.where(used, second, own)
+                return first, second, used * jnp.maximum(fault, other)
 
-            differences, faults = lax.map(difference, lax.stop_gradient(terms))
-            value += jnp.sum(differences * tangent_only(terms.parameter)[:, None], axis=0)
-            return value, notes.with_reruns(faults)
+            first, second, faults = lax.map(both_sides, lax.stop_gradient(terms))
+            weight = lax.stop_gradient(terms.c) * tangent_only(terms.parameter)
+            branches = Branches(value, weight, first, second)
+            return branches.joined(), notes.with_reruns(faults)._replace(branches=branches)
 
         reason = summary(simulation, reach, "weak derivatives")
         if count and (self.single_run or reruns < count):

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from .errors import NotApplicableError
 from .program import Node, Var
@@ -27,6 +28,7 @@ Inputs = Sequence[Array]
 
 # Going backwards through a loop stores every step, which costs about this many tangents.
 _LOOP_PENALTY = 6
+_FEW_PARAMETERS = 16
 
 SURVEY_SIZE = 256
 
@@ -63,6 +65,18 @@ class Sample(NamedTuple):
     alarms: Array  # the level of each
     residual: Array  # of a user's conditional expectation: (m,), or none
     fault: Array
+
+
+class Parts(NamedTuple):
+    """One replication, taken apart as in `Branches`, with the derivatives taken."""
+
+    value: Array  # (m,)
+    path: Array  # (m, p)
+    score: Array  # (p,)
+    weight: Array  # (k, p)
+    first: Array  # (k, m)
+    second: Array
+    notes: Notes
 
 
 class Alarm(NamedTuple):
@@ -185,6 +199,26 @@ class Rule:
             [value, derivative, score[None], jnp.zeros(0), signs, *watched, notes.fault]
         )
 
+    def parts(self, inputs: Inputs, u: Array, spare: Array) -> Parts:
+        """For estimators of some function of the outputs. The method must be one that composes."""
+        flat, unravel = ravel_pytree([inputs[i] for i in self.wrt])
+
+        def differentiable(theta: Array) -> tuple:
+            given = substitute([*inputs, *[0] * bool(self.choices)], self.wrt, unravel(theta))
+            value, notes = self.replicate(given, u, spare)
+            none = jnp.zeros((0, value.size))
+            path, weight, *sides = notes.branches or (value, jnp.zeros(0), none, none)
+            return (path, notes.log_weight, weight), (path, sides, notes._replace(branches=None))
+
+        if not self.wrt:
+            primal, (value, sides, notes) = differentiable(flat)
+            slopes = [jnp.zeros((*x.shape, 0)) for x in primal]
+        else:
+            few = self.shape[1] <= _FEW_PARAMETERS and "forward" in self.possible_modes()
+            jacobian = jax.jacfwd if few or self.cheaper_mode() == "forward" else jax.jacrev
+            slopes, (value, sides, notes) = jacobian(differentiable, has_aux=True)(flat)
+        return Parts._make([value, *slopes, *sides, notes])
+
     def possible_modes(self) -> list[Mode]:
         """JAX cannot go backwards through a `while` loop, or forwards through a `custom_vjp`."""
         crossed = {n.name: n for n in self.simulation.around if self.smooth.intersection(n.reads)}
@@ -231,6 +265,11 @@ class Estimator(ABC):
     @abstractmethod
     def obstacle(self, simulation: Simulation, leaf: int) -> str | None:
         """Why the method is not known to be unbiased in this parameter, or `None` if it is."""
+
+    @property
+    def composes(self) -> bool:
+        """Whether the `parts` of its rules hold for any function of the outputs."""
+        return True
 
     def variants(self) -> Sequence["Estimator"]:
         """The forms of the method to try in turn. Earlier ones assume more, and check it."""

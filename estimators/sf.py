@@ -51,6 +51,10 @@ class SF(Holding):
                 f"substitute, but is {proposal!r}."
             )
 
+    @property
+    def composes(self) -> bool:
+        return self.proposal is None
+
     def blocked(self, node: Node) -> tuple[str, ...]:
         return form_of(node).kind.support_parameters or ()
 

@@ -31,11 +31,21 @@ class Fault(NamedTuple):
         return self.text.replace("{}", location(self.node))
 
 
+class Window(NamedTuple):
+    """Places among the inputs of some steps of a chain. Only the last step's jumps count."""
+
+    last: int  # of an input that the last step reads throughout, and no other step does
+    diffuse: tuple[int, ...]  # of the parts of the first state that may have a density
+
+
 class Simulation:
     """A model as a program from its inputs and a flat `u` to a flat output.
 
     The inputs are the leaves of theta and of the data; `names` has a name for each. `sibling`
     traces another function of the model's arguments in the same way.
+
+    Attributes:
+        window: Set if the program is a few steps of a chain.
     """
 
     def __init__(
@@ -53,6 +63,7 @@ class Simulation:
         self.views = views(self.program, self.flow)
         self.sampled = self.flow.downstream([self.u], _keeps_places)
         self.faults: list[Fault] = []
+        self.window: Window | None = None
 
     @cached_property
     def fresh(self) -> set[Node]:
@@ -62,7 +73,7 @@ class Simulation:
         """Another form of the same model. Any further inputs hold its draws."""
         names = [*self.names, *["a draw"] * (len(program.inputs) - 1 - len(self.names))]
         other = Simulation(program, names, self.sibling)
-        other.faults = self.faults
+        other.faults, other.window = self.faults, self.window
         return other
 
     def variables(self, wrt: Sequence[int]) -> list[Var]:
@@ -85,6 +96,22 @@ def _keeps_places(edge: Edge) -> bool:
     return name != "select_n" and name in ELEMENTWISE | REARRANGING | {"draw", "cumsum"}
 
 
+class Branches(NamedTuple):
+    """Pairs of other outputs. For any smooth h of the output, the derivative of its mean is that of
+
+    h(path) + sum of weight (h(first) - h(second)),    plus the score's term.
+    """
+
+    path: Array  # (m,)
+    weight: Array  # (k,): zero, but for its derivative
+    first: Array  # (k, m)
+    second: Array
+
+    def joined(self) -> Array:
+        """With the identity for h."""
+        return self.path + jnp.sum((self.first - self.second) * self.weight[:, None], axis=0)
+
+
 class Notes(NamedTuple):
     """What a run reports beside its output."""
 
@@ -94,6 +121,7 @@ class Notes(NamedTuple):
     edges: tuple[Array, ...] = ()  # for each of EDGE_GAPS: how many scored draws were that near
     alarms: tuple[Array, ...] = ()
     residual: tuple[Array, ...] = ()
+    branches: Branches | None = None
 
     def with_reruns(self, faults: Array) -> "Notes":
         """Adds the faults of further runs. They get a minus sign, to tell them apart."""

@@ -21,10 +21,10 @@ from .conditioning import given_draws
 from .divisors import find_divisors
 from .errors import NotApplicableError
 from .ipa import IPA
-from .jump_terms import ALARMS, Path
+from .jump_terms import ALARMS, TOO_LATE, Path
 from .lines import survey
 from .rule import Estimator, Inputs, Rule, plain_run, tangent_only
-from .simulation import Notes, Simulation
+from .simulation import Branches, Notes, Simulation
 from .sites import Sites, with_bounded_loops
 
 
@@ -54,6 +54,10 @@ class SPA(Estimator):
             raise ValueError(f'search must be "direct", "full" or None, but is {self.search!r}.')
         if not (self.conditional is None or callable(self.conditional)):
             raise TypeError(f"conditional must be a function, but is {self.conditional!r}.")
+
+    @property
+    def composes(self) -> bool:
+        return self.conditional is None
 
     def variants(self) -> Sequence[Estimator]:
         direct, full = (replace(self, search=search) for search in ("direct", "full"))  # type: ignore[arg-type]
@@ -96,10 +100,13 @@ class SPA(Estimator):
             z = ndtri(u)
             value, _, _, notes = sites.read_normal(inputs, z, divisors)
             path = Path(sites, wrt, drawn, lax.stop_gradient(inputs), z, backwards)
-            terms, alarms = path.jump_terms(constants, spare.reshape(visits, 5), direct)
-            theta = ravel_pytree([inputs[i] for i in wrt])[0]
-            value += jnp.sum(terms * tangent_only(theta), axis=1)
-            return value, notes._replace(alarms=alarms)
+            terms, crossings, alarms = path.jump_terms(constants, spare.reshape(visits, 5), direct)
+            moves = tangent_only(ravel_pytree([inputs[i] for i in wrt])[0])
+            weight = jnp.sum(crossings.rate * moves, axis=1)
+            branches = Branches(value, weight, crossings.before, crossings.after)
+            # Joining the branches would give the same, but only after storing them.
+            value += jnp.sum(terms * moves, axis=1)
+            return value, notes._replace(alarms=alarms, branches=branches)
 
         some = f"{visits} of {sites.moving} jumps, at random" if 0 < visits < sites.moving else ""
         jumps = some or ("the jump" if sites.moving == 1 else f"each of {sites.moving} jumps")
@@ -114,7 +121,7 @@ class SPA(Estimator):
             smooth=smooth,
             divisors=divisors,
             survey=survey(sites, direct, backwards) if visits else None,
-            alarms=ALARMS,
+            alarms=ALARMS + (TOO_LATE,) * bool(simulation.window),
             jumps=sites.moving,
         )
 

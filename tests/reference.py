@@ -232,3 +232,109 @@ def inventory_cost(s, S, demand, periods=10, points=801):
     for _ in range(periods - 1):
         to_go = period + stays @ to_go + orders * (5 + S - s + demand + to_go[-1])
     return to_go[-1] / periods
+
+
+class KnownQuantile(NamedTuple):
+    theta: dict
+    alpha: float
+    value: float
+    grad: dict
+
+
+_PERT = {"rates": [2 / 3, 1 / 2, 1 / 2, 1 / 4, 2 / 3, 1.0]}
+_NETWORK = {"arrival": 1.0, "service": [1.25, 1.6, 14 / 15], "p": 0.75}
+
+# The models of Volk-Makarewicz, chapter 2, by their names in dsim.models. The figures of
+# credit_loss and pert are quadratures, and the others closed forms.
+QUANTILES = {
+    "steel": [
+        KnownQuantile(
+            {"mean": 0.025, "sd": 0.004}, 0.95, 0.03157941451, {"mean": 1.0, "sd": 1.644853627}
+        )
+    ],
+    "stock_return": [
+        KnownQuantile(
+            {"time": 1 / 52, "drift": 0.07, "volatility": 0.15},
+            0.9,
+            1.028177371,
+            {"time": 0.7730402787, "drift": 0.01977264174, "volatility": 0.1797609905},
+        )
+    ],
+    "credit_loss": [
+        KnownQuantile(
+            {"rate": 1 / 0.3, "rho": 0.6, "threshold": -2.0},
+            0.95,
+            1.204878642,
+            {"rate": 0.06277487685, "rho": 0.3858951587, "threshold": 0.1046247948},
+        )
+    ],
+    "pert": [
+        KnownQuantile(
+            _PERT,
+            0.9,
+            29.07349709,
+            {
+                "rates": [
+                    -3.384094561,
+                    -1.51711654,
+                    -5.075968139,
+                    -17.79694094,
+                    -2.67046022,
+                    -1.397856893,
+                ]
+            },
+        ),
+        KnownQuantile(
+            _PERT,
+            0.5,
+            23.55841458,
+            {
+                "rates": [
+                    -2.017347695,
+                    -1.277473591,
+                    -3.029933535,
+                    -5.912095172,
+                    -1.922703027,
+                    -1.014062347,
+                ]
+            },
+        ),
+        KnownQuantile(
+            _PERT,
+            0.95,
+            31.26619188,
+            {
+                "rates": [
+                    -3.743491301,
+                    -1.435861965,
+                    -5.377118903,
+                    -25.97425389,
+                    -2.600253272,
+                    -1.457003499,
+                ]
+            },
+        ),
+    ],
+    "network_sojourn": [
+        KnownQuantile(
+            _NETWORK,
+            0.95,
+            13.48629779,
+            {
+                "arrival": 47.93519332,
+                "service": [-46.64031223, -1.427601591, -0.8967195818],
+                "p": 0.09463783681,
+            },
+        ),
+        KnownQuantile(
+            _NETWORK,
+            0.5,
+            4.137321929,
+            {
+                "arrival": 12.18513263,
+                "service": [-11.19767212, -1.134295697, -0.5469549622],
+                "p": 0.2832217909,
+            },
+        ),
+    ],
+}

@@ -8,6 +8,7 @@ from .options import barrier_call, digital_call, european_call, spread_option
 from .primer import mining
 from .queues import gg1_queue, poisson_count, served_in_time
 from .stock import inventory
+from .tails import credit_loss, network_sojourn, steel, stock_return
 
 _RATES = {"rates": [2 / 3, 1 / 2, 1 / 2, 1 / 4, 2 / 3, 1.0]}
 _MEANS = {"means": [5.0, 2.0, 3.0, 4.0, 6.0]}
@@ -40,12 +41,14 @@ __all__ = [
     "barrier_call",
     "basket_default_swap",
     "cdo",
+    "credit_loss",
     "digital_call",
     "european_call",
     "exponential_sum",
     "gg1_queue",
     "inventory",
     "mining",
+    "network_sojourn",
     "network_survives",
     "pert",
     "pert_on_time",
@@ -53,4 +56,6 @@ __all__ = [
     "reliability",
     "served_in_time",
     "spread_option",
+    "steel",
+    "stock_return",
 ]

@@ -1,0 +1,163 @@
+"""Order statistics of k batches of m replications, and their derivatives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ._choice import Plan
+from ._cost import require_memory
+from ._diagnostics import Severity, Trouble, derivative_tails
+from ._engine import Budget
+from ._estimation import plan_troubles, with_plan
+from ._levels import Findings
+from ._moments import Floats, Moments
+from ._problem import Problem
+from ._recording import Recording, recorded
+from .estimators import FD, IPA
+from .estimators.fd import CAVEAT
+from .estimators.ranks import Ranks
+from .estimators.rule import Estimator, Parts
+from .samplers.streams import subkey
+
+_BASELINE_BATCHES = 64
+
+
+@dataclass(frozen=True)
+class Batches:
+    """What to take from each batch of `size`. In the results, `ranks` lie along the second axis."""
+
+    size: int
+    ranks: Sequence[Ranks]
+    symmetric: bool
+
+    def values(self, z: Floats) -> Floats:
+        return np.stack([ranks.of(z) for ranks in self.ranks], axis=1)
+
+    def derivatives(self, parts: Parts, baselines: Floats) -> Floats:
+        pairs = zip(self.ranks, baselines.T[..., None], strict=True)
+        return np.stack([r.derivative(parts, b, self.symmetric) for r, b in pairs], axis=1)
+
+
+def estimate_batches(
+    problem: Problem, estimator: Estimator | None, budget: Budget, batches: Batches
+) -> Findings:
+    if isinstance(estimator, FD):
+        return _by_differences(problem, estimator, budget, batches)
+    return with_plan(
+        problem, estimator, budget, lambda plan: _by_parts(problem, plan, budget, batches)
+    )
+
+
+def _by_parts(problem: Problem, plan: Plan, budget: Budget, batches: Batches) -> Findings:
+    pilots = [job.pilot() for job in plan.jobs]
+    if plan.failure:
+        raise plan.failure
+    recordings = {job: Recording(problem, budget, job) for job in plan.jobs}
+    baseline = np.zeros((1, len(batches.ranks)))
+    if scored := [recordings[job] for job in plan.jobs if job.rule.baseline]:
+        count = np.clip(budget.n // batches.size // 16, 1, _BASELINE_BATCHES)
+        rows = scored[0].rows(subkey(budget.key ^ 2**63, 3), 0, count * batches.size)
+        z = scored[0].parts(rows.reshape(len(rows), count, -1)).value
+        baseline = batches.values(np.asarray(z)).mean(axis=-1)
+    alarms = {job: np.zeros(len(job.rule.alarms)) for job in plan.jobs}
+
+    def statistics(blocks: list[Floats]) -> tuple[Floats, Floats]:
+        found = {}
+        for (job, recording), rows in zip(recordings.items(), blocks, strict=True):
+            parts: Any = recording.parts(rows)
+            alarms[job] += parts.notes.sum(axis=(1, 2))
+            job.check_alarms(alarms[job] / budget.n)
+            found[job] = batches.derivatives(parts, baseline * job.rule.baseline)
+        owners = [(plan.owners[leaf], leaf) for leaf in problem.wrt]
+        columns = [found[job][:, :, job.columns_of(leaf)] for job, leaf in owners]
+        return batches.values(parts.value), np.concatenate(columns, axis=2)
+
+    sources = [(recording, budget.key) for recording in recordings.values()]
+    found = _run(problem, sources, budget, batches, statistics, plan.method)
+    biases = [t for t in plan_troubles(problem, plan, pilots) if t.severity >= Severity.BIASED]
+    return replace(found, reason=found.reason + plan.account, troubles=biases + found.troubles)
+
+
+def _by_differences(problem: Problem, method: FD, budget: Budget, batches: Batches) -> Findings:
+    jumps = any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt)
+    steps, moves = problem.moves(lambda theta: method.steps(theta, jumps, np), method.ends)
+    sources = [(Recording(problem, budget), budget.key)]
+    for number, changes in enumerate(moves):
+        key = budget.key if method.common else subkey(budget.key, number)
+        sources.append((Recording(problem, budget, changes=changes), key))
+
+    def statistics(blocks: list[Floats]) -> tuple[Floats, Floats]:
+        value, *moved = map(batches.values, blocks)
+        return value, np.moveaxis(method.slopes(value, np.array(moved), steps), 0, 2)
+
+    found = _run(problem, sources, budget, batches, statistics, method.name)
+    return replace(found, reason=f"{found.reason}{method.reason(jumps)}. {CAVEAT}")
+
+
+def _run(
+    problem: Problem,
+    sources: list[tuple[Recording, int]],
+    budget: Budget,
+    batches: Batches,
+    statistics: Callable[[list[Floats]], tuple[Floats, Floats]],
+    method: str,
+) -> Findings:
+    """`statistics` gets each source's rows in whole batches."""
+    size, stopped = batches.size, "n"
+    numbers = sum(var.size for source, _ in sources for var in source.kernel.program.outputs)
+    require_memory(40 * numbers * size, f"A batch of {size:,} replications", "Make it smaller.")
+    moments: Moments | None = None
+    waiting: list[list[Floats]] = []
+    try:
+        with recorded(sources, budget.n // size * size, budget.progress) as found:
+            for rows in found:
+                waiting.append(rows)
+                if not (count := sum(each[0].shape[-1] for each in waiting) // size):
+                    continue
+                joined = [np.concatenate(x, axis=-1) for x in zip(*waiting, strict=True)]
+                waiting = [[x[:, count * size :] for x in joined]]
+                value, grad = statistics(
+                    [x[:, : count * size].reshape(-1, count, size) for x in joined]
+                )
+                new = Moments.of(
+                    np.concatenate([value[:, :, None], grad], axis=2).reshape(-1, count)
+                )
+                moments = moments + new if moments else new
+    except KeyboardInterrupt:
+        if not moments or moments.count < 2:
+            raise
+        stopped = "interrupt"
+    assert moments
+    places = np.arange(len(moments.mean)).reshape(*value.shape[:2], -1)
+    both = moments.mean, np.sqrt(moments.variance / moments.count)
+    form = "symmetric" if batches.symmetric else "standard"
+    return Findings(
+        (both[0][places[..., 0]], both[1][places[..., 0]]),
+        (both[0][places[..., 1:]], both[1][places[..., 1:]]),
+        moments.count * size,
+        moments.count - 1,
+        stopped,
+        method,
+        f"the {form} form on {moments.count:,} batches of {size:,}: ",
+        _troubles(problem, moments, places[..., 1:], method),
+    )
+
+
+def _troubles(problem: Problem, moments: Moments, places: Any, method: str) -> list[Trouble]:
+    troubles, simulation = derivative_tails(problem, moments, places, method), problem.simulation
+    for leaf in problem.wrt:
+        columns = places[..., problem.columns_of(leaf)]
+        felt = simulation.output in simulation.flow.downstream(simulation.variables([leaf]))
+        if (
+            felt
+            and columns.size
+            and not (moments.mean[columns].any() or moments.squares[columns].any())
+        ):
+            text = (
+                f"Every batch gave a derivative of 0 in {simulation.names[leaf]}, so its error bar "
+                "is 0. Raise n, or try another method."
+            )
+            troubles.append(Trouble(Severity.SPARSE, text))
+    return troubles

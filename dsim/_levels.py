@@ -1,0 +1,253 @@
+"""Quantile and CVaR derivatives as means at the sample quantile q.
+
+    dq = -dF(q) / f(q)            dCVaR = dE max(Z - q, 0) / (1 - alpha)
+
+Both have two errors, of the means and of q, which come from the same replications. Each is split
+over independent sections, so that they add with their covariance.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._choice import Plan
+from ._cost import power_of_two_below
+from ._diagnostics import Severity, Trouble, derivative_tails
+from ._engine import DEFAULT_N, SECTIONS, Budget, Tally, run, stderr_of
+from ._estimation import Measurement, measure, with_plan
+from ._job import Job
+from ._moments import Floats, Moments
+from ._problem import Problem, View
+from ._ranking import Level, NoDensity, Outputs, Ranking
+from .estimators import FD, IPA
+from .estimators.errors import NotApplicableError
+from .estimators.rule import Estimator
+
+_ENOUGH_FOR_SLOPE = 1000  # replications in the tail
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Estimates, each with its standard error, of shape (outputs, alphas[, parameters])."""
+
+    value: tuple[Floats, Floats]
+    grad: tuple[Floats, Floats]
+    n: int
+    dof: int
+    stopped: str
+    method: str
+    reason: str
+    troubles: list[Trouble]
+    density: tuple[Floats, ...] = field(default=())
+
+
+class _Means(NamedTuple):
+    """Of a view at some levels. A last axis, if there is one, lies along the sections."""
+
+    value: Floats  # (outputs, alphas)
+    derivative: Floats  # (outputs, alphas, parameters)
+
+
+def _flat(output: Any) -> Array:
+    return jnp.concatenate([x.ravel().astype(float) for x in jax.tree.leaves(output)])[:, None]
+
+
+def _at_most(output: Any, shift: Array, point: Array) -> Array:
+    return _flat(output) - shift <= point
+
+
+def _excess(output: Any, sign: Array, point: Array, share: Array, margin: Array) -> Array:
+    """Beyond the point. Its slope there is `share`, as an atom is split between the two sides."""
+    z = sign * (_flat(output) - point)
+    return share * jnp.maximum(z + margin, 0) + (1 - share) * jnp.maximum(z - margin, 0)
+
+
+def quantile_by_ratio(
+    outputs: Outputs, ranking: Ranking, estimator: Estimator | None, pose: Callable[[View], Problem]
+) -> Findings:
+    def inputs(level: Level) -> dict[str, Any]:
+        # One replication is the quantile, and must not lie on the edge of the jump.
+        return {"the level": 0.0, "the quantile": level.point + ranking.margin}
+
+    problem = pose(View(_at_most, inputs(ranking.level), divided=True))
+    problem.differentiate([problem.wanted, problem.view_places["the level"]])
+    survey = _Sensitivity(problem, estimator, outputs.budget, ranking, inputs, value=False)
+    density = survey.means.derivative[..., -1]
+    _require_agreement(outputs, ranking, density, stderr_of(survey.errors.derivative[..., -1, :]))
+
+    of_point = -survey.errors.value / density[..., None]
+    slope = survey.rise / (ranking.upper.point - ranking.lower.point)[..., None]
+    errors = survey.errors.derivative + slope[..., None] * of_point[:, :, None]
+    grad = -survey.means.derivative[..., :-1] / density[..., None]
+    of_grad = -(errors[:, :, :-1] + grad[..., None] * errors[:, :, -1:]) / density[..., None, None]
+    found = survey.findings(
+        (ranking.level.point, stderr_of(of_point)),
+        (grad, stderr_of(of_grad)),
+        "-dF/f at the sample quantile",
+        (density, stderr_of(errors[:, :, -1])),
+    )
+    moments = Moments.from_errors(found.n, grad.ravel(), of_grad.reshape(grad.size, -1))
+    places = np.arange(grad.size).reshape(grad.shape)
+    tails = derivative_tails(outputs.problem, moments, places, found.method)
+    return replace(found, troubles=found.troubles + tails)
+
+
+def cvar_by_excess(
+    outputs: Outputs,
+    ranking: Ranking,
+    estimator: Estimator | None,
+    pose: Callable[[View], Problem],
+    sign: float,
+) -> Findings:
+    """`sign` is 1 for the upper tail, and -1 for the lower one."""
+    margin = ranking.margin
+
+    def inputs(level: Level) -> dict[str, Any]:
+        share = level.share if sign > 0 else 1 - level.share
+        return {"sign": sign, "the quantile": level.point, "share": share, "margin": margin}
+
+    at_atom = ranking.level.point == ranking.atom
+    if at_atom.any() and isinstance(estimator, FD):
+        raise NotApplicableError(
+            "The quantile is at an atom, which differences would move across the level that they "
+            'hold. Use method="auto".'
+        )
+    problem = pose(View(_excess, inputs(ranking.level)))
+    survey = _Sensitivity(problem, estimator, outputs.budget, ranking, inputs, value=True)
+
+    # To first order, an error in the mass above the level is one in alpha.
+    sections, mass = survey.sections, 1 - ranking.alpha if sign > 0 else ranking.alpha
+    above = _masses_above(outputs, ranking.level, outputs.n, sections)
+    ends = (ranking.lower, ranking.upper)
+    between = np.subtract(*(_masses_above(outputs, end, survey.part, 1)[0] for end in ends))
+    slope = survey.rise / np.maximum(between, 1e-300) * (between > 0)
+    errors = survey.errors.derivative + slope[..., None] * (above[0] - above[1])[:, :, None]
+
+    scale = sign / mass
+    value = ranking.level.point + scale * survey.means.value
+    found = survey.findings(
+        (value, stderr_of(survey.errors.value) / mass),
+        (survey.means.derivative * scale[:, None], stderr_of(errors) / mass[:, None]),
+        "the mean excess over the sample quantile",
+    )
+    return replace(found, troubles=found.troubles + _kinks(outputs, ranking, at_atom))
+
+
+class _Sensitivity:
+    """A view's means at the sample quantile, and their `rise` from one neighbour to the other."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        estimator: Estimator | None,
+        budget: Budget,
+        ranking: Ranking,
+        inputs: Callable[[Level], dict[str, Any]],
+        value: bool,
+    ) -> None:
+        self.problem, self.shape = problem, ranking.level.point.shape
+        in_tail = ranking.n * np.minimum(ranking.alpha, 1 - ranking.alpha).min()
+
+        def task(plan: Plan) -> Measurement:
+            measured = measure(problem, plan, budget, value)
+            self.part = measured.outcome.n // min(
+                power_of_two_below(in_tail / _ENOUGH_FOR_SLOPE), 16
+            )
+            self.rise = derivative_at(plan, ranking.upper) - derivative_at(plan, ranking.lower)
+            return measured
+
+        def derivative_at(plan: Plan, level: Level) -> Floats:
+            places = problem.view_places
+            changes = {places[name]: np.asarray(x, float) for name, x in inputs(level).items()}
+            jobs = [job.at(changes) for job in plan.jobs]
+            outcome = run(jobs, replace(budget, n=self.part))
+            if outcome.stopped == "interrupt":
+                raise KeyboardInterrupt
+            return self._gather(plan, outcome.tallies, lambda tally: tally.pooled.mean).derivative
+
+        # The pilots must see the tail, so they get their full size however small n is.
+        planning = replace(budget, n=max(budget.n, DEFAULT_N))
+        self.measured = with_plan(problem, estimator, planning, task)
+        plan, tallies = self.measured.plan, self.measured.outcome.tallies
+        self.sections = min(tally.most_sections for tally in tallies)
+        self.means = self._gather(plan, tallies, lambda tally: tally.pooled.mean)
+        self.errors = self._gather(plan, tallies, lambda tally: tally.errors(self.sections))
+
+    def findings(self, value: tuple, grad: tuple, how: str, density: tuple = ()) -> Findings:
+        plan, outcome = self.measured.plan, self.measured.outcome
+        method, reason, dof = plan.method, f"{how}: {plan.account}", self.sections - 1
+        troubles = self.measured.troubles
+        return Findings(
+            value, grad, outcome.n, dof, outcome.stopped, method, reason, troubles, density
+        )
+
+    def _gather(self, plan: Plan, tallies: list[Tally], of: Callable[[Tally], Floats]) -> _Means:
+        split = {job: job.split(of(tally)) for job, tally in zip(plan.jobs, tallies, strict=True)}
+        owners = [(plan.owners[leaf], leaf) for leaf in self.problem.wrt]
+        blocks = [split[job].derivative[:, job.columns_of(leaf)] for job, leaf in owners]
+        arrays = split[plan.jobs[0]].value, np.concatenate(blocks, axis=1)
+        return _Means(*(x.reshape(*self.shape, *x.shape[1:]) for x in arrays))
+
+
+def _masses_above(outputs: Outputs, level: Level, n: int, sections: int) -> tuple[Floats, Floats]:
+    """What each section of the first n replications adds to the mass above a level, and what it
+    would add if they were all alike. Sections are those of `Tally.errors`.
+    """
+    streams, paired = len(outputs.keys), 1 + (outputs.budget.sampling == "antithetic")
+    sums, counts, done = np.zeros((*level.point.shape, sections)), np.zeros(sections), 0
+    for block in outputs:
+        block = block[..., : n // streams - done]
+        turns = (done + np.arange(block.shape[-1])) // paired
+        owners = (np.repeat(np.arange(streams), len(turns)) if streams > 1 else turns) % sections
+        counts += np.bincount(owners, minlength=sections)
+        for place, point in np.ndenumerate(level.point):
+            z = block[place[0]].ravel()
+            sums[place] += np.bincount(owners[z > point], minlength=sections)
+            sums[place] += np.bincount(owners[z == point], minlength=sections) * level.share[place]
+        if (done := done + block.shape[-1]) * streams >= n - streams + 1:
+            break
+    masses = sums / counts.sum()
+    return masses, masses.sum(axis=-1, keepdims=True) * counts / counts.sum()
+
+
+def _require_agreement(outputs: Outputs, ranking: Ranking, density: Floats, stderr: Floats) -> None:
+    """The spacings see a gap, or many small atoms, which the density at one point does not."""
+    noise = np.hypot(1 / np.sqrt(ranking.spacings), stderr / ranking.density)
+    with np.errstate(all="ignore"):
+        agree = abs(np.log(density / ranking.density)) < 0.1 + 6 * np.minimum(noise, 0.3)
+    for output, i in np.argwhere(~agree):
+        raise NoDensity(
+            f"At the {ranking.alpha[i]:g}-quantile of {outputs.name(output)}, the density is "
+            f"estimated as {density[output, i]:.3g} +- {stderr[output, i]:.2g}, but the spacings "
+            f"of the sample give {ranking.density[output, i]:.3g}. The law has a gap or many "
+            "small atoms there, or n is too small. Raise n, or use dsim.cvar or dsim.cdf."
+        )
+
+
+def _kinks(outputs: Outputs, ranking: Ranking, at_atom: Any) -> list[Trouble]:
+    """CVaR has no derivative if theta splits the atom at which it is cut."""
+    if not at_atom.any():
+        return []
+    problem = outputs.problem
+    try:
+        job = Job(problem, problem.rule(IPA(), problem.wrt), replace(outputs.budget, sampling="mc"))
+    except NotApplicableError:
+        return []
+    count = min(ranking.n, int(SECTIONS * ranking.n / ranking.level.ties[at_atom].min()), 2**16)
+    sample = job.split(job.kernel.values(job.inputs, outputs.budget.key, 0, count)[0])
+    for output, i in np.argwhere(at_atom):
+        tied = abs(sample.value[output] - ranking.atom[output, i]) <= ranking.margin[output, i]
+        slopes = sample.derivative[output][:, tied]
+        if tied.any() and (np.ptp(slopes, axis=1) > 1e-7 * abs(slopes).max(axis=1)).any():
+            text = (
+                f"The CVaR of {outputs.name(output)} has a kink here: theta splits the atom at "
+                f"{ranking.atom[output, i]:.10g}, where the tail begins. The result lies between "
+                "the slopes on the two sides. Try a theta close by."
+            )
+            return [Trouble(Severity.BIASED, text)]
+    return []

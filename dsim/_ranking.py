@@ -1,0 +1,190 @@
+"""The sample quantiles of a model's outputs, in memory that does not grow with the sample."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ._engine import Budget
+from ._moments import Floats
+from ._problem import Problem
+from ._recording import Recording, recorded
+from ._tables import entries, label
+from .estimators.errors import NotApplicableError
+
+LEAST_IN_TAIL = 20
+_NEAR = 3  # standard deviations of a rank: the true quantile lies this near to the sample's
+_WINDOW = 12  # likewise; what lies farther from the quantile so far is only counted
+_KEPT = 2**22  # numbers
+_TIES = 3
+
+
+class NoDensity(NotApplicableError):
+    """At a quantile, which therefore has no derivative by any method."""
+
+
+class Level(NamedTuple):
+    """A sample quantile. Each field is of shape (outputs, alphas)."""
+
+    point: Floats
+    share: Floats  # the part of the replications at that point which belongs above it
+    ties: Floats  # how many replications are at that point
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The quantiles at `alpha`, and their neighbours at `alpha` -+ `gap`.
+
+    Attributes:
+        atom: Between the neighbours, a value that many replications share; or NaN.
+        spread: The scale of each output.
+    """
+
+    n: int
+    alpha: Floats
+    gap: Floats
+    lower: Level
+    level: Level
+    upper: Level
+    atom: Floats
+    spread: Floats
+
+    @property
+    def margin(self) -> Floats:
+        """A distance from the quantile that is negligible, yet well above rounding."""
+        return 1e-8 * self.spread + 1e-14 * abs(self.level.point) + 1e-300
+
+    @property
+    def spacings(self) -> Floats:
+        """How many lie between the neighbours."""
+        ends = (rank_of(self.alpha + sign * self.gap, self.n) for sign in (1, -1))
+        return np.subtract(*ends).astype(float)  # type: ignore[no-any-return]
+
+    @property
+    def density(self) -> Floats:
+        """From the spacings, each of which is about exponential with mean 1 / (n density)."""
+        return (self.spacings - 1) / (self.n * (self.upper.point - self.lower.point))
+
+
+def rank_of(alpha: Any, n: int) -> Any:
+    """ceil(alpha n), even where alpha is a decimal fraction that rounds upwards."""
+    return np.clip(np.ceil(np.asarray(alpha) * n * (1 - 1e-14)), 1, n).astype(int)
+
+
+class Outputs:
+    """A model's outputs, to be gone through more than once. A small sample is simulated once."""
+
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self.problem, self.budget = problem, budget
+        self.keys, self.points = budget.streams
+        self.n = len(self.keys) * self.points
+        self._kept: list[Floats] = []
+
+    def __iter__(self) -> Iterator[Floats]:
+        """Blocks of shape (outputs, streams, replications)."""
+        if self._kept:
+            yield from self._kept
+            return
+        recording = Recording(self.problem, self.budget)
+        sources = [(recording, key) for key in self.keys]
+        with recorded(sources, self.points, self.budget.progress) as found:
+            blocks = (np.stack(rows, axis=1) for rows in found)
+            if self.n * self.problem.simulation.output.size <= _KEPT:
+                self._kept = [np.concatenate(list(blocks), axis=-1)]
+            yield from self._kept or blocks
+
+    def rank(self, alpha: Floats) -> Ranking:
+        tail = np.minimum(alpha, 1 - alpha)
+        gap = np.minimum(_NEAR * np.sqrt(alpha * (1 - alpha) / self.n), tail / 2)
+        windows = [[_Window(a) for a in alpha] for _ in range(self.problem.simulation.output.size)]
+        spread = None
+        for block in self:
+            spread = _spread(block) if spread is None else spread
+            for values, row in zip(block, windows, strict=True):
+                for window in row:
+                    window.add(values.ravel())
+        found = np.array([list(map(_Window.read, row, gap)) for row in windows])
+        levels = (Level(*np.moveaxis(found[..., i : i + 3], -1, 0)) for i in (0, 3, 6))
+        return Ranking(self.n, alpha, gap, *levels, found[..., 9], spread)  # type: ignore[arg-type, call-arg]
+
+    def name(self, output: int) -> str:
+        places = self.problem.as_output(np.arange(self.problem.simulation.output.size))
+        path, index, _ = list(entries(places))[output]
+        named = jax.tree.leaves(places)[0].ndim or path
+        return f"the output {label('value', path, index)}" if named else "the output"
+
+    def require_density(self, ranking: Ranking) -> None:
+        for output, i in np.argwhere(~np.isnan(ranking.atom)):
+            atom = ranking.atom[output, i]
+            exactly = atom == ranking.level.point[output, i]
+            raise NoDensity(
+                f"The {ranking.alpha[i]:g}-quantile of {self.name(output)} is "
+                f"{'at' if exactly else 'within sampling error of'} an atom: many replications "
+                f"give exactly {atom:.10g}. There is no density there, so the quantile moves in "
+                "steps or not at all. Use dsim.cvar, which has a derivative at an atom, or "
+                f"dsim.cdf{'' if exactly else '; or raise n'}."
+            )
+
+
+def _spread(block: Floats) -> Floats:
+    """One that no heavy tail inflates, unless most values are the same."""
+    z = block.reshape(len(block), -1)[:, :4096]
+    low, high = np.quantile(z, [0.1, 0.9], axis=1)
+    return np.where(high > low, high - low, z.std(axis=1))[:, None]
+
+
+class _Window:
+    """The values near one quantile, with their counts, and how many values lie below them."""
+
+    def __init__(self, alpha: float) -> None:
+        self.alpha, self.seen, self.below = alpha, 0, 0
+        self.low, self.high = -np.inf, np.inf
+        self.values, self.counts = np.zeros(0), np.zeros(0, int)
+        self.pending: list[Floats] = []
+
+    def add(self, x: Floats) -> None:
+        self.seen += len(x)
+        self.below += int(np.count_nonzero(x < self.low))
+        self.pending.append(x[(x >= self.low) & (x <= self.high)])
+        if sum(map(len, self.pending)) > len(self.values) // 2:
+            self._merge()
+
+    def read(self, gap: float) -> list[float]:
+        """The fields of the three levels, and the atom."""
+        self._merge()
+        alphas = self.alpha + np.array([-gap, 0, gap])
+        ranks, ends = rank_of(alphas, self.seen), self.below + np.cumsum(self.counts)
+        if not self.below < ranks[0] <= ranks[-1] <= ends[-1]:
+            raise ValueError(
+                "The quantile of the later replications is far from that of the earlier ones, "
+                "which chance alone should never cause. Try another seed."
+            )
+        at = np.searchsorted(ends, ranks)
+        share = np.clip((ends[at] - alphas * self.seen) / self.counts[at], 0, 1)
+        near = np.arange(at[0], at[2] + 1)
+        # A smaller atom cannot move the quantile by much of its standard error.
+        least = max(_TIES, math.sqrt(self.alpha * (1 - self.alpha) * self.seen) / 4)
+        largest = near[self.counts[near].argmax()]
+        atoms = [at[1]] * int(self.counts[at[1]] >= _TIES) + [largest] * int(
+            self.counts[largest] >= least
+        )
+        fields = np.stack([self.values[at], share, self.counts[at]], axis=1)
+        return [*fields.ravel(), self.values[atoms[0]] if atoms else np.nan]
+
+    def _merge(self) -> None:
+        new, counts = np.unique(np.concatenate([np.zeros(0), *self.pending]), return_counts=True)
+        if len(self.values):
+            new, places = np.unique(np.concatenate([self.values, new]), return_inverse=True)
+            counts = np.bincount(places, np.concatenate([self.counts, counts])).astype(int)
+        reach = _WINDOW * (math.sqrt(self.alpha * (1 - self.alpha) * self.seen) + 2)
+        ends = self.below + np.cumsum(counts)
+        first, last = np.searchsorted(ends, self.alpha * self.seen + np.array([-reach, reach]))
+        first = min(first, len(new) - 1)
+        if first > 0:
+            self.low, self.below = new[first], int(ends[first - 1])
+        if last < len(new) - 1:
+            self.high = new[last]
+        self.values, self.counts, self.pending = new[first : last + 1], counts[first : last + 1], []

@@ -1,0 +1,77 @@
+"""The replications one by one, for statistics that are not means."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._engine import Budget, chunks
+from ._estimation import plain_job
+from ._job import Job
+from ._kernel import Recorder
+from ._problem import Problem
+from .estimators import IPA
+from .estimators.rule import Parts, Rule
+
+
+class Recording:
+    """The `Parts` of a job's rule, or with no job the outputs alone.
+
+    Args:
+        changes: Other values for some of the problem's inputs.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        budget: Budget,
+        job: Job | None = None,
+        changes: Mapping[int, Any] | None = None,
+    ) -> None:
+        self.problem, self.budget, self.job, self.changes = problem, budget, job, changes or {}
+        inputs = job.inputs[:-1] if job else problem.inputs
+        self.inputs = jax.device_put([self.changes.get(i, x) for i, x in enumerate(inputs)])
+        rule = job.rule if job else problem.rule(IPA(), ())
+        self.kernel: Recorder = problem.built(
+            (rule, budget.sampling, Recorder), functools.partial(self._compile, rule)
+        )
+
+    def rows(self, key: int, start: int, count: int) -> Any:
+        """The replications lie along the last axis."""
+        rows, faults = self.kernel.values(self.inputs, key, start, count)
+        if faults.any() or not np.isfinite(rows).all():
+            with jax.enable_x64(True):  # this may be another thread
+                job = (self.job or plain_job(self.problem, self.budget)).at(self.changes)
+                raise job.failure(key, start, count, max(self.budget.streams[1], start + count))
+        return rows
+
+    def parts(self, rows: Any) -> Parts:
+        """With the levels of the alarms in the place of the notes."""
+        return Parts._make(self.kernel.split(rows))
+
+    def _compile(self, rule: Rule) -> Recorder:
+        own = rule.simulation.u.size
+
+        def replication(*given: Array) -> tuple:
+            *arrays, notes = rule.parts(given[:-1], given[-1][:own], given[-1][own:])
+            return [*arrays, jnp.array([jnp.asarray(x, float) for x in notes.alarms])], notes.fault
+
+        return Recorder(replication, self.inputs, own + rule.spare, self.budget.sampling)
+
+
+@contextlib.contextmanager
+def recorded(
+    sources: Sequence[tuple[Recording, int]], total: int, progress: bool | None
+) -> Iterator[Iterator[list[Any]]]:
+    """The rows of each recording on its own key, for consecutive spans of replications."""
+
+    def chunk(span: tuple[int, int]) -> list[Any]:
+        return [recording.rows(key, *span) for recording, key in sources]
+
+    with chunks(chunk, [recording.kernel for recording, _ in sources], total, 1, progress) as found:
+        yield (rows for _, rows in found)

@@ -1,0 +1,347 @@
+"""Quantiles, CVaR and order statistics of a model's output, with their gradients."""
+
+import contextlib
+import math
+import operator
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ._api import announce, posed
+from ._arguments import check_method, check_seed
+from ._batches import Batches, estimate_batches
+from ._diagnostics import Severity, Trouble
+from ._engine import Budget
+from ._estimation import unmet_tolerance
+from ._levels import Findings, cvar_by_excess, quantile_by_ratio
+from ._model import Model
+from ._moments import Floats
+from ._problem import Problem
+from ._ranking import LEAST_IN_TAIL, NoDensity, Outputs, Ranking, rank_of
+from ._results import Gradient, critical_value
+from ._tables import entries, label
+from .estimators import FD, GLR, SF, SPA
+from .estimators.errors import NotApplicableError
+from .estimators.ranks import Ranks
+from .estimators.rule import Estimator
+
+_FIRST_ATTEMPT = 2**14
+_LEAST_BATCHES = 8
+_FORMS = ("ratio", "standard", "symmetric")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Quantile(Gradient):
+    """A quantile and its gradient.
+
+    Attributes:
+        density: The output's density at the quantile, shaped like `value`.
+        density_stderr: Its standard error.
+    """
+
+    density: Any
+    density_stderr: Any
+
+    def _rows(self) -> Iterator[tuple[str, float, float]]:
+        yield from super()._rows()
+        for path, index, x, stderr in entries(self.density, self.density_stderr):
+            yield f"density {label('', path, index)}".strip(), x, stderr
+
+
+def quantile(
+    model: Model,
+    theta: Any,
+    *,
+    alpha: Any,
+    n: int | None = None,
+    seed: Any = 0,
+    method: str | Estimator = "auto",
+    form: str | None = None,
+    batch: int | None = None,
+    wrt: Any = None,
+    args: tuple = (),
+    rtol: float | None = None,
+    atol: float | None = None,
+    sampling: str = "mc",
+    progress: bool | None = None,
+) -> Quantile:
+    """The alpha-quantile of the output (its value at risk) and its gradient.
+
+    Both are consistent, and their intervals allow for the error of the sample quantile. The other
+    keywords are those of `gradient`.
+
+    Args:
+        alpha: A probability or an array of them. Its axes follow those of the output.
+        form: "ratio" is -dF/f at the sample quantile: the default for "auto", "spa" and "glr".
+            "standard" and "symmetric" differentiate an order statistic of each batch.
+        batch: The size of a batch, whose order statistic is number ceil(alpha batch). By default
+            it is large enough for the bias to stay well inside the interval, and a few
+            order statistics on either side are averaged in.
+
+    Raises:
+        NotApplicableError: If the output has an atom or a gap at the quantile.
+    """
+    began, estimator, alphas = time.perf_counter(), _check_method(method), _check_alpha(alpha)
+    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
+    by_ratio = estimator is None or isinstance(estimator, SPA | GLR)
+    _check_form(form, (None, *_FORMS))
+    if form == "ratio" and not (by_ratio and batch is None):
+        raise ValueError(
+            'The ratio form has no batches, and needs a density: use it with method="auto", "spa" '
+            'or "glr", and no `batch`.'
+        )
+    by_ratio &= batch is None and form in (None, "ratio")
+    if not (by_ratio or sampling == "mc"):
+        raise ValueError('A batch must be independent. Use sampling="mc", or the ratio form.')
+    size = None if batch is None else _check_whole("batch", batch, budget.n // 2, "half of n")
+    fallback = by_ratio and estimator is None and form is None and sampling == "mc"
+
+    with posed(model, theta, args, wrt) as problem:
+
+        def attempt(budget: Budget) -> Findings:
+            outputs = Outputs(problem, budget)
+            ranking = outputs.rank(alphas.ravel())
+            outputs.require_density(ranking)
+            batched = partial(_by_batches, outputs, ranking, estimator, size, form == "symmetric")
+            pose = partial(Problem, model, theta, args, wrt)
+            ratio = partial(quantile_by_ratio, outputs, ranking, estimator, pose)
+            return _sounder(ratio, batched) if fallback else ratio() if by_ratio else batched()
+
+        found = _until_precise(
+            problem, attempt, budget, _least(np.minimum(alphas, 1 - alphas), budget)
+        )
+    density, stderr = (_as_output(problem, x, alphas.shape) for x in found.density)
+    fields = _fields(problem, found, alphas.shape, began)
+    result = Quantile(**fields, density=density, density_stderr=stderr)
+    announce(result, found.troubles)
+    return result
+
+
+def cvar(
+    model: Model,
+    theta: Any,
+    *,
+    alpha: Any,
+    tail: str = "upper",
+    n: int | None = None,
+    seed: Any = 0,
+    method: str | Estimator = "auto",
+    wrt: Any = None,
+    args: tuple = (),
+    rtol: float | None = None,
+    atol: float | None = None,
+    sampling: str = "mc",
+    progress: bool | None = None,
+) -> Gradient:
+    """The mean of the output's tail beyond its alpha-quantile, and its gradient.
+
+    An atom at the quantile is split, as Rockafellar and Uryasev (2002) define it. The other
+    keywords are those of `quantile`.
+
+    Args:
+        tail: "upper" averages the largest 1 - alpha of the outputs, "lower" the smallest alpha.
+    """
+    began, estimator, alphas = time.perf_counter(), _check_method(method), _check_alpha(alpha)
+    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
+    if tail not in ("upper", "lower"):
+        raise ValueError(f'tail must be "upper" or "lower", but is {tail!r}.')
+    sign, mass = (1.0, 1 - alphas) if tail == "upper" else (-1.0, alphas)
+    with posed(model, theta, args, wrt) as problem:
+
+        def attempt(budget: Budget) -> Findings:
+            outputs, pose = Outputs(problem, budget), partial(Problem, model, theta, args, wrt)
+            return cvar_by_excess(outputs, outputs.rank(alphas.ravel()), estimator, pose, sign)
+
+        found = _until_precise(problem, attempt, budget, _least(mass, budget))
+    result = Gradient(**_fields(problem, found, alphas.shape, began))
+    announce(result, found.troubles)
+    return result
+
+
+def order_statistic(
+    model: Model,
+    theta: Any,
+    *,
+    rank: Any,
+    of: int,
+    n: int | None = None,
+    seed: Any = 0,
+    method: str | Estimator = "auto",
+    form: str = "standard",
+    wrt: Any = None,
+    args: tuple = (),
+    rtol: float | None = None,
+    atol: float | None = None,
+    progress: bool | None = None,
+) -> Gradient:
+    """The mean of the `rank`-th smallest `of` independent outputs, and its unbiased gradient.
+
+    The other keywords are those of `gradient`. `n` counts runs of the model: n // of batches.
+
+    Args:
+        rank: From 1 to `of`, or an array of such. Its axes follow those of the output.
+        form: "standard" sums the scores or the phantoms of all the members of a batch, and
+            "symmetric" scales up those of one.
+    """
+    began, estimator = time.perf_counter(), _check_method(method)
+    budget = Budget.checked(n, check_seed(seed), "mc", rtol, atol, progress)
+    _check_form(form, _FORMS[1:])
+    size = _check_whole("of", of, budget.n // 2, "half of n, since an error bar needs two batches")
+    places = [_check_whole("rank", x, size, "`of`") for x in np.ravel(rank).tolist() or [rank]]
+    batches = Batches(size, [Ranks(r, r) for r in places], form == "symmetric")
+    with posed(model, theta, args, wrt) as problem:
+        attempt = partial(estimate_batches, problem, estimator, batches=batches)
+        found = _until_precise(problem, attempt, budget, 128 * size)
+    result = Gradient(**_fields(problem, found, np.shape(rank), began))
+    announce(result, found.troubles)
+    return result
+
+
+def _by_batches(
+    outputs: Outputs, ranking: Ranking, method: Estimator | None, size: int | None, symmetric: bool
+) -> Findings:
+    """The quantile and the density come from the whole sample, and the gradient from batches.
+
+    The gradient's bias is of order 1 / (m tail). Its error is of order 1 / sqrt(k) if scores or a
+    single member carry it, and else may be as small as 1 / sqrt(n tail).
+    """
+    n, alpha, problem = ranking.n, ranking.alpha, outputs.problem
+    tail = np.minimum(alpha, 1 - alpha)
+    in_tail, noisy = n * tail.min(), symmetric or isinstance(method, SF | GLR)
+    most = max((in_tail / 4) ** (2 / 3) if noisy else math.sqrt(in_tail) / 2, _LEAST_BATCHES)
+    if size:
+        first = last = rank_of(alpha, size)
+    else:
+        # With this centre the bias of order 1 / m vanishes for exponential tails, and with this
+        # reach the window adds about a tenth of a standard error.
+        size = n // int(most)
+        centre, reach = alpha * size + 0.5, 0.8 * size * tail * (n * tail) ** -0.25
+        first = np.round(centre - reach).astype(int)
+        last = np.maximum(np.round(2 * centre - first).astype(int), first)
+    batches = Batches(size, list(map(Ranks, first, last)), symmetric)
+    found = estimate_batches(problem, method, outputs.budget, batches)
+    if n // size > 4 * most:
+        text = (
+            f"Batches of {size:,} give the derivative of an order statistic, whose distance from "
+            f"that of the quantile may exceed the error bar of {n // size:,} batches. Leave "
+            "`batch` out."
+        )
+        found.troubles.append(Trouble(Severity.BIASED, text))
+    stderr = np.sqrt(alpha * (1 - alpha) / n) / ranking.density
+    density = ranking.density, ranking.density / np.sqrt(ranking.spacings - 2)
+    return replace(found, value=(ranking.level.point, stderr), density=density)
+
+
+def _sounder(ratio: Callable[[], Findings], batched: Callable[[], Findings]) -> Findings:
+    """The ratio form, unless it is refused or may be biased and batches are not."""
+
+    def biased(found: Findings) -> bool:
+        return any(trouble.severity >= Severity.BIASED for trouble in found.troubles)
+
+    try:
+        found = ratio()
+    except NoDensity:
+        raise
+    except NotApplicableError:
+        return batched()
+    if biased(found) and found.stopped != "interrupt":
+        with contextlib.suppress(NotApplicableError):
+            return min(found, batched(), key=biased)
+    return found
+
+
+def _until_precise(
+    problem: Problem, attempt: Callable[[Budget], Findings], budget: Budget, least: int
+) -> Findings:
+    """With a tolerance, starts again with the n that the last error bars call for."""
+    problem.require_parameters()
+    if not budget.tolerant:
+        return attempt(budget)
+    n, found = max(_FIRST_ATTEMPT, 8 * least), None
+    while True:
+        try:
+            found = attempt(replace(budget, n=min(n, budget.n), rtol=None, atol=None))
+        except KeyboardInterrupt:
+            if found is None:
+                raise
+            return replace(found, stopped="interrupt")
+        allowed = (budget.atol or 0) + (budget.rtol or 0) * abs(found.grad[0]) + 1e-300
+        excess = np.max(critical_value(0.95, found.dof) * found.grad[1] / allowed)
+        sparse = any(trouble.severity == Severity.SPARSE for trouble in found.troubles)
+        if found.stopped == "interrupt":
+            return found
+        if excess <= 1 and not (sparse and n < min(budget.n, 2**20)):
+            return replace(found, stopped="tolerance")
+        if n >= budget.n:
+            return replace(found, troubles=[*found.troubles, unmet_tolerance(budget)])
+        n *= max(2, math.ceil(1.3 * min(excess, 16) ** 2))
+
+
+def _fields(problem: Problem, found: Findings, shape: tuple, began: float) -> dict[str, Any]:
+    value, value_stderr = (_as_output(problem, x, shape) for x in found.value)
+    grad, grad_stderr = (problem.as_gradient(x.reshape(len(x), *shape, -1)) for x in found.grad)
+    return {
+        "value": value,
+        "value_stderr": value_stderr,
+        "grad": grad,
+        "grad_stderr": grad_stderr,
+        "seconds": time.perf_counter() - began,
+        "warnings": tuple(trouble.text for trouble in found.troubles),
+    } | {name: getattr(found, name) for name in ("n", "dof", "stopped", "method", "reason")}
+
+
+def _as_output(problem: Problem, x: Floats, shape: tuple) -> Any:
+    return problem.as_output(x.reshape(len(x), *shape))
+
+
+def _least(tails: Floats, budget: Budget) -> int:
+    """The fewest replications that will do. Raises if the budget has fewer."""
+    least = math.ceil(LEAST_IN_TAIL / tails.min() * (1 - 1e-12))
+    if budget.n < least:
+        raise ValueError(
+            f"Too few replications: of n = {budget.n:,}, about {budget.n * tails.min():.3g} fall "
+            f"in the tail that alpha asks for, and an error bar needs {LEAST_IN_TAIL}. Raise n to "
+            f"at least {least:,}."
+        )
+    return least
+
+
+def _check_alpha(alpha: Any) -> Floats:
+    try:
+        alphas = np.asarray(alpha, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"alpha must be a number or an array of them, but is {alpha!r}.") from None
+    if not (alphas.size and np.all((alphas > 0) & (alphas < 1))):
+        raise ValueError(
+            f"alpha must lie strictly between 0 and 1, as 0.95 does, but is {alpha!r}."
+        )
+    return alphas
+
+
+def _check_method(method: Any) -> Estimator | None:
+    estimator = check_method(method)
+    if estimator and not (estimator.composes or isinstance(estimator, FD)):
+        raise NotApplicableError(
+            "A `proposal`, `conditional`, `g` or `uniforms` is made for the output's mean, and "
+            "does not carry over to its ranks. Leave that option out."
+        )
+    return estimator
+
+
+def _check_form(form: Any, forms: tuple) -> None:
+    if form not in forms:
+        raise ValueError(f"form must be one of {forms}, but is {form!r}.")
+
+
+def _check_whole(name: str, x: Any, most: int, what: str) -> int:
+    try:
+        whole = operator.index(x)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, but is {x!r}.") from None
+    if not 1 <= whole <= most:
+        raise ValueError(f"{name} must lie between 1 and {most:,} ({what}), but is {whole:,}.")
+    return whole
