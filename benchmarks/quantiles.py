@@ -77,7 +77,10 @@ def covers(ends, truth):
 def coverage(name, known, n):
     model, truth = getattr(dsim.models, name), flat((known.value, known.grad))
     estimates, ends, warned, _ = experiment(
-        lambda seed: dsim.quantile(model, known.theta, alpha=known.alpha, n=n, seed=seed), SEEDS
+        lambda seed: dsim.quantile(
+            model, known.theta, alpha=known.alpha, n=n, seed=seed, progress=False
+        ),
+        SEEDS,
     )
     varies = estimates.std(axis=0) > 1e-9 * abs(truth)
     value, *rates = covers(ends, truth)[varies]

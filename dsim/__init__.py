@@ -2,8 +2,10 @@
 
 from . import estimators, samplers
 from ._api import expectation, gradient, simulate
+from ._chain import Chain
 from ._comparison import Comparison, compare
 from ._distribution import cdf, density
+from ._finite import FiniteChain
 from ._model import Model, model
 from ._results import Estimate, Gradient
 from ._risk import Quantile, cvar, order_statistic, quantile
@@ -14,8 +16,10 @@ from . import models  # isort: skip
 
 __all__ = [
     "BiasWarning",
+    "Chain",
     "Comparison",
     "Estimate",
+    "FiniteChain",
     "Gradient",
     "Model",
     "NotApplicableError",

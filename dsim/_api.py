@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from ._arguments import check_method, check_seed
+from ._chain import Goal
+from ._chain_estimation import chain_gradient, chain_mean, default_n, goal_of, is_short, walks
 from ._cost import require_memory
 from ._diagnostics import Trouble, warn
 from ._engine import Budget, chunks
@@ -16,7 +18,14 @@ from ._estimation import estimate_gradient, estimate_mean, plain_job
 from ._model import Model
 from ._problem import Problem, View
 from ._results import Estimate, Gradient
+from ._stages import Stages
+from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
+
+_TRACED = (
+    "This function runs a whole experiment, so JAX cannot trace it. Inside jax.jit, jax.grad or "
+    "jax.vmap, use dsim.surrogate."
+)
 
 
 @contextlib.contextmanager
@@ -24,17 +33,54 @@ def posed(
     model: Model, theta: Any, args: Any, wrt: Any = None, view: View | None = None
 ) -> Iterator[Problem]:
     """The problem, in float64 whatever the user's JAX settings."""
-    traced = TypeError(
-        "This function runs a whole experiment, so JAX cannot trace it. Inside jax.jit, jax.grad "
-        "or jax.vmap, use dsim.surrogate."
-    )
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((theta, args))):
-        raise traced
+    _require_values((theta, args))
     with jax.enable_x64(True):
         problem = Problem(model, theta, args, wrt, view)
-        if any(isinstance(x, jax.core.Tracer) for x in problem.inputs):
-            raise traced
+        _require_values(problem.inputs)
         yield problem
+
+
+@contextlib.contextmanager
+def staged(model: Any, theta: Any, args: Any, wrt: Any = None) -> Iterator[Stages]:
+    """As `posed`, for a chain's goal."""
+    _require_values((theta, args))
+    with jax.enable_x64(True):
+        yield Stages(goal_of(model), theta, args, wrt)  # type: ignore[arg-type]
+
+
+def _require_values(tree: Any) -> None:
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)):
+        raise TypeError(_TRACED)
+
+
+def budget_for(
+    model: Any, n: Any, seed: Any, sampling: Any, rtol: Any, atol: Any, progress: Any
+) -> Budget:
+    n = default_n(model, n, tolerant=rtol is not None or atol is not None)
+    return Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
+
+
+def differentiate(
+    model: Any,
+    theta: Any,
+    args: Any,
+    wrt: Any,
+    estimator: Estimator | None,
+    budget: Budget,
+    began: float | None,
+) -> tuple[Gradient, list[Trouble], list[str]]:
+    """The result, what to warn of, and the flaws that come with the method."""
+    if walks(model, theta, estimator, budget):
+        try:
+            with staged(model, theta, args, wrt) as stages:
+                return chain_gradient(stages, estimator, budget, began)
+        except NotApplicableError:
+            if not is_short(model):  # else the methods get to see all the steps at once
+                raise
+    with posed(model, theta, args, wrt) as problem:
+        problem.require_parameters()
+        result, troubles, plan = estimate_gradient(problem, estimator, budget, began)
+    return result, troubles, [job.rule.caveat for job in plan.jobs if job.rule.caveat]
 
 
 def announce(result: Estimate, troubles: list[Trouble]) -> None:
@@ -89,7 +135,7 @@ def simulate(
 
 
 def expectation(
-    model: Model,
+    model: Model | Goal,
     theta: Any,
     *,
     n: int | None = None,
@@ -105,15 +151,19 @@ def expectation(
     The keywords are those of `gradient`, but `rtol` and `atol` apply to the mean.
     """
     began = time.perf_counter()
-    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
-    with posed(model, theta, args) as problem:
-        result, troubles = estimate_mean(problem, budget, began)
+    budget = budget_for(model, n, seed, sampling, rtol, atol, progress)
+    if walks(model, (), None, budget):
+        with staged(model, theta, args) as stages:
+            result, troubles = chain_mean(stages, budget, began)
+    else:
+        with posed(model, theta, args) as problem:  # type: ignore[arg-type]
+            result, troubles = estimate_mean(problem, budget, began)
     announce(result, troubles)
     return result
 
 
 def gradient(
-    model: Model,
+    model: Model | Goal,
     theta: Any,
     *,
     n: int | None = None,
@@ -131,10 +181,10 @@ def gradient(
     Ctrl-C ends the run and returns what it has so far.
 
     Args:
-        model: A function declared with `dsim.model`.
+        model: A function declared with `dsim.model`, or what a method of `dsim.Chain` returns.
         theta: A number, an array, or any pytree of them.
-        n: The number of replications, 100,000 by default. With a tolerance it is the cap, 1e8
-            by default.
+        n: The number of replications, 100,000 by default and fewer for long runs of a chain. With
+            a tolerance it is the cap, 1e8 by default.
         seed: An integer or a JAX key. The same seed gives the same answer.
         method: "auto", an estimator's name, or an object from `dsim.estimators` with options.
         wrt: The key or keys of theta to differentiate. `grad` is then a dict with these keys.
@@ -149,9 +199,7 @@ def gradient(
         NotApplicableError: If the method, or with "auto" every method, might be biased.
     """
     began, estimator = time.perf_counter(), check_method(method)
-    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
-    with posed(model, theta, args, wrt) as problem:
-        problem.require_parameters()
-        result, troubles, _ = estimate_gradient(problem, estimator, budget, began)
+    budget = budget_for(model, n, seed, sampling, rtol, atol, progress)
+    result, troubles, _ = differentiate(model, theta, args, wrt, estimator, budget, began)
     announce(result, troubles)
     return result

@@ -16,6 +16,12 @@ from .samplers.streams import subkey
 
 
 def check_model(model: Any) -> Model:
+    if not isinstance(model, Model) and (hasattr(model, "horizon") or hasattr(model, "chain")):
+        raise TypeError(
+            f"Expected a model, but got {model!r}. Of a chain, this function takes "
+            "`horizon(steps)`. `gradient`, `expectation`, `compare` and `minimize` also take "
+            "`until(...)`, `regenerative(...)` and `stationary(...)`."
+        )
     if not isinstance(model, Model):
         raise TypeError(
             f"Expected a dsim model, but got {model!r}. Put @dsim.model(uniforms=...) above a "
@@ -33,6 +39,18 @@ def check_count(n: Any, least: int = 2) -> int:
         why = ", since an error bar needs that many" if least > 1 else ""
         raise ValueError(f"n must be a whole number, at least {least}{why}; but n is {n!r}.")
     return int(n)  # type: ignore[call-overload, no-any-return]
+
+
+def check_whole(name: str, x: Any, least: int = 1, most: int = 2**40, why: str = "") -> int:
+    """`why` says where `most` comes from."""
+    try:
+        whole = int(x) if isinstance(x, float) and x % 1 == 0 else operator.index(x)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, but is {x!r}.") from None
+    if not least <= whole <= most:
+        limit = f"at least {least}" if whole < least else f"at most {most:,}{why and f', {why}'}"
+        raise ValueError(f"{name} must be {limit}, but is {whole:,}.")
+    return whole
 
 
 def check_seed(seed: Any) -> int:

@@ -68,7 +68,7 @@ def _by_parts(problem: Problem, plan: Plan, budget: Budget, batches: Batches) ->
         for (job, recording), rows in zip(recordings.items(), blocks, strict=True):
             parts: Any = recording.parts(rows)
             alarms[job] += parts.notes.sum(axis=(1, 2))
-            job.check_alarms(alarms[job] / budget.n)
+            job.rule.check_alarms(alarms[job] / budget.n)
             found[job] = batches.derivatives(parts, baseline * job.rule.baseline)
         owners = [(plan.owners[leaf], leaf) for leaf in problem.wrt]
         columns = [found[job][:, :, job.columns_of(leaf)] for job, leaf in owners]

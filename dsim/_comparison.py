@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._api import posed
-from ._arguments import check_method, check_seed
+from ._api import budget_for, differentiate, posed, staged
+from ._arguments import check_method
+from ._chain import Goal
+from ._chain_estimation import goal_of
 from ._diagnostics import Severity, warn
-from ._engine import Budget
-from ._estimation import estimate_gradient
 from ._failures import ReplicationError
+from ._journey import MethodError
 from ._model import Model
+from ._problem import Problem
 from ._results import Gradient, derivative_rows
 from ._tables import paragraph, rounded, table
 from .estimators import IPA, METHODS
@@ -94,7 +96,7 @@ def _cells(method: str, row: Row, result: Gradient) -> Iterator[tuple[str, ...]]
 
 
 def compare(
-    model: Model,
+    model: Model | Goal,
     theta: Any,
     *,
     methods: Sequence[str | Estimator] | Mapping[str, str | Estimator] | None = None,
@@ -117,29 +119,27 @@ def compare(
             but GLR and SPA only if theta reaches a jump.
     """
     estimators = _labelled(list(METHODS) if methods is None else methods)
-    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
+    budget = budget_for(model, n, seed, sampling, rtol, atol, progress)
     rows, trusted, failures = {}, {}, []
-    with posed(model, theta, args, wrt) as problem:
-        problem.require_parameters()
-        if methods is None and not any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt):
-            del estimators["glr"], estimators["spa"]
-        for number, (name, estimator) in enumerate(estimators.items()):
-            own = replace(budget, key=subkey(budget.key, number))
-            try:
-                result, troubles, plan = estimate_gradient(problem, estimator, own, None)
-            except (NotApplicableError, ReplicationError) as error:
-                rows[name] = Row(note="not applicable. " + str(error))
-                failures += [error] * isinstance(error, ReplicationError)
-                continue
-            except KeyboardInterrupt:
-                if not rows:
-                    raise
-                break
-            rows[name] = _row(result, [job.rule.caveat for job in plan.jobs])
-            if all(t.severity < Severity.WILD for t in troubles) and not plan.jobs[0].rule.caveat:
-                trusted[name] = result
-            if result.stopped == "interrupt":
-                break
+    if methods is None and not _jumps(model, theta, args, wrt):
+        del estimators["glr"], estimators["spa"]
+    for number, (name, estimator) in enumerate(estimators.items()):
+        own = replace(budget, key=subkey(budget.key, number))
+        try:
+            result, troubles, caveats = differentiate(model, theta, args, wrt, estimator, own, None)
+        except (NotApplicableError, ReplicationError, MethodError) as error:
+            rows[name] = Row(note="not applicable. " + str(error))
+            failures += [error] * (not isinstance(error, NotApplicableError))
+            continue
+        except KeyboardInterrupt:
+            if not rows:
+                raise
+            break
+        rows[name] = _row(result, caveats)
+        if all(t.severity < Severity.WILD for t in troubles) and not caveats:
+            trusted[name] = result
+        if result.stopped == "interrupt":
+            break
     if failures and not any(row.result for row in rows.values()):
         raise failures[0]
     if len(rows) < len(estimators) or any(
@@ -151,6 +151,17 @@ def compare(
             others = [result for other, result in trusted.items() if other != name]
             rows[name] = replace(row, disagreement=_disagreement(row.result, others))
     return Comparison(rows)
+
+
+def _jumps(model: Any, theta: Any, args: Any, wrt: Any) -> bool:
+    def blocks_ipa(problem: Problem) -> bool:
+        return any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt)
+
+    if goal_of(model):
+        with staged(model, theta, args, wrt) as stages:
+            return blocks_ipa(stages.linked(IPA(), 1))
+    with posed(model, theta, args, wrt) as problem:
+        return blocks_ipa(problem)
 
 
 def _labelled(methods: Any) -> dict[str, Estimator | None]:

@@ -10,12 +10,11 @@ import numpy as np
 from ._choice import Plan, advice, plan_for
 from ._diagnostics import FEW, Severity, Trouble, gradient_troubles, value_troubles
 from ._engine import Budget, Outcome, Tally, run
-from ._failures import Refusal
 from ._job import Job
 from ._problem import Problem
 from ._results import Estimate, Gradient, critical_value
 from .estimators import IPA
-from .estimators.rule import Estimator, Rule
+from .estimators.rule import Estimator, Refusal, Rule
 
 T = TypeVar("T")
 

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._model import arrange_uniforms
-from .estimators.errors import NotApplicableError
-from .estimators.rule import Rule
+from .estimators.rule import Refusal
 
 if TYPE_CHECKING:
     from ._job import Job
@@ -32,14 +31,6 @@ class ReplicationError(ValueError):
     replication: int
     u: Any
     _in_the_model: bool  # so that no other method would fare better
-
-
-class Refusal(NotApplicableError):
-    """A job's run showed that its method does not apply. Another may."""
-
-    def __init__(self, rule: Rule, text: str) -> None:
-        super().__init__(text)
-        self.rule = rule
 
 
 def explain(job: "Job", key: int, start: int, count: int, total: int) -> Exception:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ._engine import Budget, Tally, run
-from ._failures import Refusal, explain
+from ._failures import explain
 from ._kernel import Kernel, split_rows
 from ._moments import Floats, Moments
 from ._problem import Problem
@@ -46,13 +46,7 @@ class Layout:
         return part.reshape(len(part), *self.rule.simulation.inputs[leaf].shape)
 
     def verify(self, moments: Moments) -> None:
-        self.check_alarms(moments.mean[self.places.alarms])
-
-    def check_alarms(self, levels: Floats) -> None:
-        """Refuses if a condition of the method is seen to fail."""
-        for alarm, level in zip(self.rule.alarms, levels, strict=True):
-            if level > alarm.tolerance:
-                raise Refusal(self.rule, f"{self.rule.method.upper()} does not apply: {alarm.text}")
+        self.rule.check_alarms(moments.mean[self.places.alarms])
 
 
 class Job(Layout):
@@ -135,7 +129,7 @@ class Job(Layout):
                 fitted[0] = mean
                 sample = pilot()
                 controls = np.vstack([sample.scores[:, None] * spread[..., None], sample.contrasts])
-                fitted[1:] = _regression(sample.derivative, controls)
+                fitted[1:] = regression(sample.derivative, controls)
                 fitted[1 : 1 + len(sample.scores)] *= spread
         self.inputs[-1] = jax.device_put(np.nan_to_num(fitted, posinf=0, neginf=0))
 
@@ -146,7 +140,7 @@ def _centred(x: Floats) -> Floats:
     return x - x.mean(axis=-1, keepdims=True)
 
 
-def _regression(y: Floats, controls: Floats) -> Floats:
+def regression(y: Floats, controls: Floats) -> Floats:
     """For each output and parameter, the coefficient of each control. Negligible ones get none."""
     x = np.nan_to_num(_centred(controls), posinf=0, neginf=0)
     norms = np.sqrt((x**2).sum(axis=-1))

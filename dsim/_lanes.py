@@ -49,11 +49,14 @@ def _places_one_row(node: Node) -> bool:
 
 
 class Lanes:
-    """`program` takes inputs that all replications share, and then a vector of uniforms."""
+    """`program` takes inputs that all replications share, and then `own` that they do not.
 
-    def __init__(self, program: Program, width: int, uniforms: Callable[[Array], Array]) -> None:
+    Those are either one vector of `uniforms`, which are made here, or are given to `on`.
+    """
+
+    def __init__(self, program: Program, width: int, uniforms: Any = None, own: int = 1) -> None:
         self.program, self.width, self.uniforms = program, width, uniforms
-        self.varying = Flow(program).downstream(program.inputs[-1:])
+        self.varying = Flow(program).downstream(program.inputs[-own:])
         self.uses: Counter[Var] = Counter(program.outputs)
         for node, _ in program.walk():
             self.uses.update(set(node.inputs))
@@ -67,6 +70,10 @@ class Lanes:
             indices = self.force(indices)
         results = self.run(self.program, {}, [*(_Value(x, False) for x in inputs), indices])
         return [self.array(value, lanes=True) for value in results]
+
+    def on(self, shared: Sequence[Array], own: Sequence[Array]) -> list[Array]:
+        values = [*(_Value(x, False) for x in shared), *(_Value(x, True) for x in own)]
+        return [self.array(value, lanes=True) for value in self.run(self.program, {}, values)]
 
     def array(self, value: _Value, lanes: bool = False) -> Array:
         """The numbers themselves, with the replications' axis if they have it or must."""

@@ -91,7 +91,8 @@ def quantile_by_ratio(
         "-dF/f at the sample quantile",
         (density, stderr_of(errors[:, :, -1])),
     )
-    moments = Moments.from_errors(found.n, grad.ravel(), of_grad.reshape(grad.size, -1))
+    # The terms are bounded by the density of a normal, so only a very few that dominate matter.
+    moments = Moments.from_errors(min(found.n, 1000), grad.ravel(), of_grad.reshape(grad.size, -1))
     places = np.arange(grad.size).reshape(grad.shape)
     tails = derivative_tails(outputs.problem, moments, places, found.method)
     return replace(found, troubles=found.troubles + tails)

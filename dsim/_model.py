@@ -23,7 +23,7 @@ class Model:
         if not callable(function):
             raise TypeError(f"A model needs a function of (theta, u), but got {function!r}.")
         functools.update_wrapper(self, function, updated=())
-        self.function, self.uniforms = function, _shapes(uniforms)
+        self.function, self.uniforms = function, check_uniforms(uniforms)
 
     def __call__(self, theta: Any, u: Any, *args: Any) -> Any:
         return self.function(theta, u, *args)
@@ -44,7 +44,7 @@ def model(uniforms: Uniforms) -> Callable[[Callable[..., Any]], Model]:
     """
     if callable(uniforms):
         raise TypeError("Say how many uniforms the model takes: write @dsim.model(uniforms=...).")
-    return functools.partial(Model, uniforms=_shapes(uniforms))
+    return functools.partial(Model, uniforms=check_uniforms(uniforms))
 
 
 def traces_of(model: Model) -> dict[Any, Any]:
@@ -53,9 +53,9 @@ def traces_of(model: Model) -> dict[Any, Any]:
     return model._traces
 
 
-def _shapes(uniforms: Any) -> Any:
+def check_uniforms(uniforms: Any) -> Any:
     if isinstance(uniforms, Mapping):
-        return {key: _shapes(value) for key, value in uniforms.items()}
+        return {key: check_uniforms(value) for key, value in uniforms.items()}
     problem = f"uniforms must be a count, a shape or a dict of these, but is {uniforms!r}."
     try:
         sizes = uniforms if isinstance(uniforms, Sequence) else [uniforms]

@@ -70,6 +70,7 @@ class Problem:
 
     Attributes:
         inputs: The simulation's inputs: theta's leaves, the view's, then the numbers in `args`.
+        parameters: The number of theta's leaves.
         wanted: The part of theta to differentiate, with each leaf's place among the inputs.
     """
 
@@ -87,6 +88,7 @@ class Problem:
         named, self._theta = jax.tree.flatten_with_path(lists_as_arrays(theta))
         self._names = ["theta" + jax.tree_util.keystr(path) for path, _ in named]
         parameters = [check_parameter(n, x) for n, (_, x) in zip(self._names, named, strict=True)]
+        self.args, self.parameters = tuple(args), len(parameters)
         data, self._args = jax.tree.flatten(tuple(map(lists_as_arrays, args)))
         require_memory(
             8 * count_uniforms(model.uniforms),

@@ -40,6 +40,7 @@ class Ranking:
 
     Attributes:
         atom: Between the neighbours, a value that many replications share; or NaN.
+        widest: The largest spacing between the neighbours, as a share of their distance.
         spread: The scale of each output.
     """
 
@@ -50,6 +51,7 @@ class Ranking:
     level: Level
     upper: Level
     atom: Floats
+    widest: Floats
     spread: Floats
 
     @property
@@ -108,7 +110,7 @@ class Outputs:
                     window.add(values.ravel())
         found = np.array([list(map(_Window.read, row, gap)) for row in windows])
         levels = (Level(*np.moveaxis(found[..., i : i + 3], -1, 0)) for i in (0, 3, 6))
-        return Ranking(self.n, alpha, gap, *levels, found[..., 9], spread)  # type: ignore[arg-type, call-arg]
+        return Ranking(self.n, alpha, gap, *levels, found[..., 9], found[..., 10], spread)  # type: ignore[arg-type, call-arg]
 
     def name(self, output: int) -> str:
         places = self.problem.as_output(np.arange(self.problem.simulation.output.size))
@@ -126,6 +128,14 @@ class Outputs:
                 f"give exactly {atom:.10g}. There is no density there, so the quantile moves in "
                 "steps or not at all. Use dsim.cvar, which has a derivative at an atom, or "
                 f"dsim.cdf{'' if exactly else '; or raise n'}."
+            )
+        # Spacings are about exponential: by chance, one this wide comes once in a million.
+        count = ranking.spacings
+        for output, i in np.argwhere(ranking.widest * count > 1.5 * np.log(1e6 * count)):
+            raise NoDensity(
+                f"The {ranking.alpha[i]:g}-quantile of {self.name(output)} is within sampling "
+                "error of a gap in its law, across which it jumps. Use dsim.cvar or dsim.cdf, or "
+                "raise n."
             )
 
 
@@ -153,7 +163,7 @@ class _Window:
             self._merge()
 
     def read(self, gap: float) -> list[float]:
-        """The fields of the three levels, and the atom."""
+        """The fields of the three levels, the atom, and the widest spacing."""
         self._merge()
         alphas = self.alpha + np.array([-gap, 0, gap])
         ranks, ends = rank_of(alphas, self.seen), self.below + np.cumsum(self.counts)
@@ -172,7 +182,9 @@ class _Window:
             self.counts[largest] >= least
         )
         fields = np.stack([self.values[at], share, self.counts[at]], axis=1)
-        return [*fields.ravel(), self.values[atoms[0]] if atoms else np.nan]
+        spacings = np.diff(self.values[near])
+        widest = spacings.max() / spacings.sum() if spacings.size else 0.0
+        return [*fields.ravel(), self.values[atoms[0]] if atoms else np.nan, widest]
 
     def _merge(self) -> None:
         new, counts = np.unique(np.concatenate([np.zeros(0), *self.pending]), return_counts=True)

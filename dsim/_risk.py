@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import operator
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ._api import announce, posed
-from ._arguments import check_method, check_seed
+from ._arguments import check_method, check_seed, check_whole
 from ._batches import Batches, estimate_batches
 from ._diagnostics import Severity, Trouble
 from ._engine import Budget
@@ -97,7 +96,7 @@ def quantile(
     by_ratio &= batch is None and form in (None, "ratio")
     if not (by_ratio or sampling == "mc"):
         raise ValueError('A batch must be independent. Use sampling="mc", or the ratio form.')
-    size = None if batch is None else _check_whole("batch", batch, budget.n // 2, "half of n")
+    size = None if batch is None else check_whole("batch", batch, 1, budget.n // 2, "half of n")
     fallback = by_ratio and estimator is None and form is None and sampling == "mc"
 
     with posed(model, theta, args, wrt) as problem:
@@ -190,8 +189,10 @@ def order_statistic(
     began, estimator = time.perf_counter(), _check_method(method)
     budget = Budget.checked(n, check_seed(seed), "mc", rtol, atol, progress)
     _check_form(form, _FORMS[1:])
-    size = _check_whole("of", of, budget.n // 2, "half of n, since an error bar needs two batches")
-    places = [_check_whole("rank", x, size, "`of`") for x in np.ravel(rank).tolist() or [rank]]
+    size = check_whole("of", of, 1, budget.n // 2, "half of n (an error bar needs two batches)")
+    places = [
+        check_whole("rank", x, 1, size, "which is `of`") for x in np.ravel(rank).tolist() or [rank]
+    ]
     batches = Batches(size, [Ranks(r, r) for r in places], form == "symmetric")
     with posed(model, theta, args, wrt) as problem:
         attempt = partial(estimate_batches, problem, estimator, batches=batches)
@@ -335,13 +336,3 @@ def _check_method(method: Any) -> Estimator | None:
 def _check_form(form: Any, forms: tuple) -> None:
     if form not in forms:
         raise ValueError(f"form must be one of {forms}, but is {form!r}.")
-
-
-def _check_whole(name: str, x: Any, most: int, what: str) -> int:
-    try:
-        whole = operator.index(x)
-    except TypeError:
-        raise TypeError(f"{name} must be a whole number, but is {x!r}.") from None
-    if not 1 <= whole <= most:
-        raise ValueError(f"{name} must lie between 1 and {most:,} ({what}), but is {whole:,}.")
-    return whole

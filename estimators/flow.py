@@ -1,10 +1,12 @@
 """A program as a graph: which variables depend on which, through loops and branches alike."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
+
+import jax.numpy as jnp
 
 from .program import CUSTOM, Node, Program, Var
 
@@ -43,6 +45,12 @@ class Flow:
         self, start: Iterable[Var], through: Callable[[Edge], bool] = _everywhere
     ) -> set[Var]:
         return _reach(start, lambda var: (e.source for e in self.entering[var] if through(e)))
+
+    def along_reals(self, start: Iterable[Var], barriers: Container[Node]) -> set[Var]:
+        """Where a tangent can get to: through real numbers, and through none of the `barriers`."""
+        return self.downstream(
+            start, lambda e: e.node not in barriers and jnp.issubdtype(e.target.dtype, jnp.inexact)
+        )
 
     def producer(self, var: Var) -> Node | None:
         """The operation that computes `var`, unless it is an input or is only handed on."""

@@ -25,6 +25,7 @@ from .errors import NotApplicableError
 from .jumps import Held, form_of
 from .motion import Motion, Velocity
 from .pivots import check_choices, survey
+from .program import Var
 from .rule import Alarm, Estimator, Inputs, Rule
 from .sf import SF, Scored
 from .simulation import Branches, Notes, Simulation
@@ -95,6 +96,10 @@ class GLR(Estimator):
         return [
             replace(self, _frugal=first, diagonal=second) for first in frugal for second in shapes
         ]
+
+    def moved(self, simulation: Simulation, wrt: Sequence[int]) -> set[Var]:
+        sources = [*simulation.variables(wrt), simulation.u]
+        return simulation.flow.along_reals(sources, self._held(simulation))
 
     def _held(self, simulation: Simulation) -> Held:
         laws = ((node, form_of(node).kind) for node in simulation.draws)

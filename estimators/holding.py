@@ -11,7 +11,7 @@ from typing import Literal
 from .errors import NotApplicableError
 from .flow import Edge
 from .jumps import Held, Reach, describe, form_of, parameter_at
-from .program import Node
+from .program import Node, Var
 from .rule import Estimator
 from .simulation import Simulation
 from .source import location
@@ -45,6 +45,9 @@ class Holding(Estimator):
         if self.hold == "all":
             return holdable
         return simulation.jumps.needed(simulation.variables(wrt), holdable)
+
+    def moved(self, simulation: Simulation, wrt: Sequence[int]) -> set[Var]:
+        return simulation.flow.along_reals(simulation.variables(wrt), self.held(simulation, wrt))
 
     def obstacle(self, simulation: Simulation, leaf: int) -> str | None:
         held = self.held(simulation, [leaf])

@@ -219,6 +219,12 @@ class Rule:
             slopes, (value, sides, notes) = jacobian(differentiable, has_aux=True)(flat)
         return Parts._make([value, *slopes, *sides, notes])
 
+    def check_alarms(self, levels: Any) -> None:
+        """Refuses if a condition of the method is seen to fail."""
+        for alarm, level in zip(self.alarms, levels, strict=True):
+            if level > alarm.tolerance:
+                raise Refusal(self, f"{self.method.upper()} does not apply: {alarm.text}")
+
     def possible_modes(self) -> list[Mode]:
         """JAX cannot go backwards through a `while` loop, or forwards through a `custom_vjp`."""
         crossed = {n.name: n for n in self.simulation.around if self.smooth.intersection(n.reads)}
@@ -248,6 +254,14 @@ class Rule:
         return cheaper if cheaper in modes else modes[0]
 
 
+class Refusal(NotApplicableError):
+    """A run showed that a rule does not apply. Another may."""
+
+    def __init__(self, rule: Rule, text: str) -> None:
+        super().__init__(text)
+        self.rule = rule
+
+
 def weighted(weight: Array, x: Array) -> Array:
     """A proposal may draw where the model's law, and so the model, is not defined."""
     return jnp.where(weight == 0, 0.0, weight * x)
@@ -270,6 +284,10 @@ class Estimator(ABC):
     def composes(self) -> bool:
         """Whether the `parts` of its rules hold for any function of the outputs."""
         return True
+
+    def moved(self, simulation: Simulation, wrt: Sequence[int]) -> set[Var]:
+        """The variables that may have a derivative along the path."""
+        return simulation.flow.along_reals(simulation.variables(wrt), ())
 
     def variants(self) -> Sequence["Estimator"]:
         """The forms of the method to try in turn. Earlier ones assume more, and check it."""

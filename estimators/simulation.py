@@ -34,7 +34,7 @@ class Fault(NamedTuple):
 class Window(NamedTuple):
     """Places among the inputs of some steps of a chain. Only the last step's jumps count."""
 
-    last: int  # of an input that the last step reads throughout, and no other step does
+    last: int | None  # of an input that the last step reads throughout, and no other step does
     diffuse: tuple[int, ...]  # of the parts of the first state that may have a density
 
 
@@ -59,11 +59,23 @@ class Simulation:
         self.jumps = Jumps(self.program, self.flow)
         self.around = dict(self.program.walk())
         self.draws = [node for node in self.around if node.name == "draw"]
-        self.random = self.flow.downstream([self.u])
         self.views = views(self.program, self.flow)
         self.sampled = self.flow.downstream([self.u], _keeps_places)
         self.faults: list[Fault] = []
         self.window: Window | None = None
+
+    @cached_property
+    def random(self) -> set[Var]:
+        earlier = self.variables(self.window.diffuse) if self.window else []
+        return self.flow.downstream([self.u, *earlier])
+
+    @cached_property
+    def present(self) -> set[Node]:
+        """The operations whose jumps count."""
+        if not self.window or self.window.last is None:
+            return set(self.around)
+        last = self.flow.downstream(self.variables([self.window.last]))
+        return {node for node in self.around if last.intersection(node.inputs)}
 
     @cached_property
     def fresh(self) -> set[Node]:

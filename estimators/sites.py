@@ -58,13 +58,6 @@ def _all_jumps(simulation: Simulation, inputs: Sequence[Var]) -> list[Edge]:
     return simulation.jumps.reach([*inputs, simulation.u], {}).jumps
 
 
-def _present(simulation: Simulation) -> set[Node]:
-    if not simulation.window:
-        return set(simulation.around)
-    last = simulation.flow.downstream(simulation.variables([simulation.window.last]))
-    return {node for node in simulation.around if last.intersection(node.inputs)}
-
-
 class Sites:
     """The moving sites come first. Unless they are to be `crossed`, only the jumps are listed.
 
@@ -84,8 +77,7 @@ class Sites:
         self.simulation, theta = simulation, simulation.variables(wrt)
         self.wrt = tuple(wrt)
         reach = simulation.jumps.reach(theta, held or {})
-        self._present = _present(simulation)
-        reach = reach._replace(jumps=[e for e in reach.jumps if e.node in self._present])
+        reach = reach._replace(jumps=[e for e in reach.jumps if e.node in simulation.present])
         self.moved = moved = dict.fromkeys(edge.node for edge in reach.jumps)
         self.moved_draws: dict[Node, list[str]] = {}
         for edge in reach.jumps:
@@ -152,7 +144,7 @@ class Sites:
     @cached_property
     def past(self) -> Any:
         """Which sites belong to the earlier steps of a chain's window."""
-        return self._spread([node not in self._present for node in self.gauges], bool)
+        return self._spread([node not in self.simulation.present for node in self.gauges], bool)
 
     @cached_property
     def moving(self) -> int:

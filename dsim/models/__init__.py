@@ -1,6 +1,7 @@
 """Published models, written as a user would write them. `EXAMPLES` has parameters for each."""
 
 from .._model import Model
+from .chains import finite_buffer, house_selling, queue_chain, random_walk
 from .credit import HAZARDS, basket_default_swap, cdo
 from .densities import exponential_sum
 from .networks import network_survives, pert, pert_on_time, reliability
@@ -45,7 +46,9 @@ __all__ = [
     "digital_call",
     "european_call",
     "exponential_sum",
+    "finite_buffer",
     "gg1_queue",
+    "house_selling",
     "inventory",
     "mining",
     "network_sojourn",
@@ -53,6 +56,8 @@ __all__ = [
     "pert",
     "pert_on_time",
     "poisson_count",
+    "queue_chain",
+    "random_walk",
     "reliability",
     "served_in_time",
     "spread_option",

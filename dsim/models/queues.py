@@ -13,11 +13,11 @@ from ..samplers import Distribution, Exponential
 Law = Callable[[Any], Distribution]
 
 
-def _poisson_gaps(theta: Any) -> Distribution:
+def poisson_gaps(theta: Any) -> Distribution:
     return Exponential(rate=theta["arrival"])
 
 
-def _exponential_services(theta: Any) -> Distribution:
+def exponential_services(theta: Any) -> Distribution:
     return Exponential(mean=theta["service"])
 
 
@@ -30,7 +30,7 @@ def _sojourns(gap: Distribution, service: Distribution, u: Array) -> Array:
 
 
 def gg1_queue(
-    customers: int = 10, *, gap: Law = _poisson_gaps, service: Law = _exponential_services
+    customers: int = 10, *, gap: Law = poisson_gaps, service: Law = exponential_services
 ) -> Model:
     """A model of the mean time that the first customers spend in a queue that starts empty.
 
@@ -47,7 +47,7 @@ def gg1_queue(
 
 
 def served_in_time(
-    customer: int = 5, *, gap: Law = _poisson_gaps, service: Law = _exponential_services
+    customer: int = 5, *, gap: Law = poisson_gaps, service: Law = exponential_services
 ) -> Model:
     """A model of whether that customer of `gg1_queue` stays for at most theta's `limit`."""
 

@@ -1,0 +1,198 @@
+"""A chain's goal under one method: compiled, with the inputs of one call."""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._cost import power_of_two_below
+from ._engine import Budget, chunks
+from ._failures import WHERE_HINT
+from ._kernel import compiled
+from ._problem import Problem
+from ._stages import Shared, Stages, limits_of
+from ._totals import Totals
+from ._walker import Walker, over_lanes
+from .estimators import IPA
+from .estimators.rule import Estimator, Refusal, Survey
+from .estimators.walks import PHANTOM_FAULTS, Failure, Limits
+from .samplers.streams import splitmix64, subkey, to_uniform
+
+_TILE_WORK = 2**32  # about a second: a lane's paths then add up to much the same as another's
+_PILOT_STEPS, _PILOT_WORK = 2048, 2**30
+
+
+class MethodError(ValueError):
+    """A fault that arose in a method's own work, and that another method may avoid."""
+
+
+class Journey:
+    """With no estimator, it only simulates."""
+
+    def __init__(
+        self, stages: Stages, problem: Problem, estimator: Estimator | None, key: int
+    ) -> None:
+        self.stages, self.goal, self.problem = stages, stages.goal, problem
+        self.rule = problem.rule(estimator or IPA(), problem.wrt if estimator else ())
+        self.key, self.shared = key, stages.shared(problem)
+        if self.rule.survey:
+            self.shared = self.shared._replace(constants=self._survey(self.rule.survey))
+        self.walker: Walker = problem.built(
+            (self.rule, Walker),
+            lambda: Walker(stages.walk(problem, self.rule, estimator), self.shared),
+        )
+
+    @classmethod
+    def plain(cls, stages: Stages, key: int) -> "Journey":
+        return cls(stages, stages.plain, None, key)
+
+    def pilot(self, n: int) -> Totals:
+        """A short run, on uniforms of its own, for one of `n` replications."""
+        goal, width = self.goal, self.walker.width
+        if not goal.stop:
+            goal = replace(goal, steps=min(goal.steps, max(_PILOT_STEPS, 4 * goal.burn_in)))
+        key, limits = subkey(self.key ^ 2**63, 1), limits_of(goal)
+        first = self.tile(key, limits, (0, width), threading.Event())
+        affordable = _PILOT_WORK / (first.ticks * width * (self.walker.work + 1))
+        each = int(min(max(n / 16, 4096 * (goal.kind != "stationary")) / width, affordable))
+        return self.tile(key, limits, (0, each * width), threading.Event()) if each > 1 else first
+
+    def tile(
+        self,
+        key: int,
+        limits: Limits,
+        span: tuple[int, int],
+        halt: threading.Event,
+        shared: Any = None,
+    ) -> Totals:
+        lanes, counts, ticks = self.walker.compile().tile(
+            shared or self.shared, key, limits, span, halt
+        )
+        sums = jax.tree.map(lambda x: x[..., counts > 0], lanes.sums)
+        alarms = sums.watched[len(sums.watched) - len(self.rule.alarms) :].sum(axis=-1)
+        self.rule.check_alarms(alarms / max(sums.watched[0].sum(), 1))
+        if lanes.fault.any():
+            raise self.failure(int(lanes.fault[lanes.fault != 0][0]))
+        if not np.isfinite(sums.slope).all():
+            raise MethodError(
+                f"The rewards are finite, but their {self.rule.method.upper()} derivative is not. "
+                f'{WHERE_HINT} If the derivative explodes along the path, try method="sf".'
+            )
+        return Totals(sums, counts[counts > 0], ticks, self.goal.long_run)
+
+    def tiles(self, budget: Budget, task: Any = None) -> Iterator[Totals]:
+        """The run, in parts. `task` takes the place of `tile`, with its arguments."""
+        self.walker.compile()
+        halt, limits = threading.Event(), limits_of(self.goal)
+        spans = self._spans(budget)
+
+        def chunk(span: tuple[int, int]) -> Totals:
+            return (task or self.tile)(budget.key, limits, span, halt)
+
+        with chunks(chunk, [self.walker], budget.n, 1, budget.progress, spans) as results:
+            try:
+                yield from (totals for _, totals in results)
+            finally:
+                halt.set()
+
+    def failure(self, code: int) -> Exception:
+        goal, method = self.goal, self.rule.method.upper()
+        if code < 0:
+            fault = self.rule.simulation.faults[-code - 1]
+            return MethodError(f"{method} reran the step {self.rule.reruns}, and then: {fault}")
+        if PHANTOM_FAULTS < code < Failure.NOT_FINITE:
+            fault = self.stages.plain.simulation.faults[code - PHANTOM_FAULTS - 1]
+            return MethodError(f"{method} followed a phantom path, and then: {fault}")
+        if code < PHANTOM_FAULTS:
+            fault = self.rule.simulation.faults[code - 1]
+            return Refusal(self.rule, str(fault)) if fault.refusal else ValueError(str(fault))
+        if code == Failure.TANGENT_DIFFERS:
+            return Refusal(
+                self.rule,
+                f"{method} may be biased: a cycle ends in the first state, but the derivative of "
+                "the state does not start afresh there. Use `stationary` instead.",
+            )
+        if code == Failure.PHANTOM_TOO_LONG and not goal.stop:
+            return Refusal(self.rule, f"{method} cannot follow every phantom: {NEVER_MERGES}")
+        limit = (
+            f"had not stopped after max_steps = {goal.steps:,}, and to cut it off would be a bias"
+        )
+        causes: dict[int, str] = {
+            Failure.NOT_FINITE: "A reward, a duration or a state of the chain is NaN, or one of "
+            "the first two is infinite. Look for a logarithm or a root of a negative number, a "
+            "division by zero, or a state that overflows.",
+            Failure.NEGATIVE_DURATION: "A step's duration, the third value that it returns, is "
+            "negative. Return the time that the step takes.",
+            Failure.TOO_LONG: f"A path {limit}. Raise max_steps, unless the path may never stop, "
+            "as in a queue with a load of 1 or more: then there is no mean.",
+            Failure.PHANTOM_TOO_LONG: f"A phantom path of {method} {limit}. Raise max_steps.",
+            Failure.STATE_DIFFERS: "A cycle ended in another state than the first, so the cycles "
+            "are not independent and their ratio would be biased. Let the condition hold in just "
+            "one state and start there, with nothing else in it (a clock, a count); or use "
+            "`stationary`.",
+        }
+        return (MethodError if code == Failure.PHANTOM_TOO_LONG else ValueError)(causes[code])
+
+    def _spans(self, budget: Budget) -> Iterator[tuple[int, int]]:
+        """At least two, for two cores. With a tolerance they start small."""
+        width, steps = self.walker.width, float(self.goal.burn_in + self.goal.steps)
+        if self.goal.stop:
+            first = self.tile(
+                subkey(self.key ^ 2**63, 1), limits_of(self.goal), (0, 4 * width), threading.Event()
+            )
+            steps = first.sums.watched[0].sum() / first.n
+        most = power_of_two_below(_TILE_WORK / (steps * width * (self.walker.work + 1)))
+        start, count = 0, max(2, -(-budget.n // (most * width)))
+        size = -(-budget.n // (count * width)) * width
+        while start < budget.n:
+            now = min(size, max(start // (2 * width), 1) * width) if budget.tolerant else size
+            yield start, min(now, budget.n - start)
+            start += now
+
+    def _survey(self, survey: Survey) -> list[Any]:
+        """Measures on states from the first few hundred steps of the chain."""
+        key, limits = subkey(self.key ^ 2**63, 2), limits_of(self.goal)
+        plain = Journey.plain(self.stages, self.key)
+        walker = plain.walker.compile()
+        lanes, seen = walker.start(0, np.full(walker.width, 2**30)), []
+        for ticks in (1, 4, 16, 64, 256):
+            lanes = walker.advance(plain.shared, key, limits, lanes, ticks)[0]
+            seen.append((lanes.x, lanes.t))
+        if lanes.fault.any():
+            raise plain.failure(int(lanes.fault[lanes.fault != 0][0]))
+        size = self.rule.simulation.u.size
+        seen += [
+            (lanes.x, -(np.arange(walker.width) % (size // max(self.stages.uniforms, 1) or 1)))
+        ]
+        x, t = (np.concatenate(parts, axis=-1) for parts in zip(*seen, strict=True))
+        own = x, t, np.arange(len(t))
+        enter = self.stages.entering(self.problem)
+        rows = sum(dx.size for dx in jax.tree.leaves(self.problem.args[0].dx)) // self.rule.shape[1]
+
+        def measure(given: tuple[Shared, Limits, Array], own: tuple) -> Any:
+            (shared, limits, key), (x, t, number) = given, own
+            u = to_uniform(splitmix64(splitmix64(~key, number), jnp.arange(size)))
+            dx = jnp.ones((rows, self.rule.shape[1]))
+            return survey.measure(enter(shared.theta, limits, x, dx, t, shared.data["step"]), u)
+
+        def compile() -> Any:
+            mapped = over_lanes(measure, given, jax.tree.map(lambda a: a[..., 0], own))[1]
+            return compiled(jax.jit(mapped).lower(given, own))
+
+        given = self.shared, limits, np.uint64(key)
+        measured = self.problem.built((survey.key, Walker), compile)(given, own)
+        return [
+            np.asarray(a, float)
+            for a in survey.fit(*(np.mean(np.asarray(a, float), axis=-1) for a in measured))
+        ]
+
+
+NEVER_MERGES = (
+    "some had not merged after half of the run, so the variance grows with its length. Paths that "
+    'start apart must meet on common uniforms. Use method="sf", or raise `steps`.'
+)

@@ -1,0 +1,108 @@
+"""Signs that a chain's estimate is not to be trusted: those of any model, and of long runs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ._diagnostics import Severity, Trouble, gradient_troubles, value_troubles
+from ._engine import Budget, Tally, stderr_of
+from ._job import Layout
+from ._journey import NEVER_MERGES, Journey
+from ._moments import Floats, Moments
+from ._totals import Ratio, Totals, per
+from .estimators.walks import EARLY
+
+_FALSE_ALARMS = 1e-4
+_MATTERS = 0.25  # a bias, in standard errors
+_LONG_FOR_A_PAIR = 100
+_TOO_FEW_FOR_TAILS = 100
+
+
+def method_troubles(
+    journey: Journey, totals: Totals, found: Ratio, pilot: bool = False
+) -> Iterator[Trouble]:
+    """Those that another method may not have.
+
+    Sums over cycles are skewed by any method, so a `pilot` of them is too short to judge tails.
+    """
+    rule = journey.rule
+    if rule.bias:
+        yield Trouble(Severity.BIASED, rule.bias)
+    layout, tally = _as_columns(
+        journey,
+        totals,
+        found,
+        min(totals.n, _TOO_FEW_FOR_TAILS) if pilot and journey.goal.stop else totals.n,
+    )
+    for leaf in rule.wrt:
+        yield from gradient_troubles(layout, tally, leaf)
+    if journey.goal.kind != "stationary":
+        return
+    length = totals.sums.watched[0].max() / totals.counts.max()
+    if totals.sums.longest.max() > max(length / 2, _LONG_FOR_A_PAIR):
+        yield Trouble(Severity.WILD, f"Of the phantoms of {rule.method.upper()}, {NEVER_MERGES}")
+    if totals.sums.late.size:
+        late, errors = (x[:, 1:] for x in totals.ratio(slope=totals.sums.late))
+        if _beyond_chance(late, stderr_of(errors), errors.shape[-1]).any():
+            yield Trouble(
+                Severity.BIASED,
+                f"{rule.method.upper()} is biased: it credits a score with the rewards of about "
+                "`burn_in` steps, and this chain remembers for longer. Raise burn_in.",
+            )
+
+
+def goal_troubles(journey: Journey, totals: Totals, found: Ratio) -> Iterator[Trouble]:
+    """Those that any method would have."""
+    yield from value_troubles(*_as_columns(journey, totals, found, totals.n))
+    if journey.goal.kind == "stationary":
+        yield from _transients(journey, totals)
+
+
+def _transients(journey: Journey, totals: Totals) -> Iterator[Trouble]:
+    """Compares the beginning of the counted steps with their rest, on several scales."""
+    gain, slope, steps = totals.sums.gain, totals.sums.slope, journey.goal.steps
+    stderr = stderr_of(totals.ratio().errors)
+    for number in range(len(EARLY), 0, -1):
+        share = np.ceil(EARLY[number - 1] * steps) / steps
+        if not 0 < gain[number, -1].sum() < gain[0, -1].sum():
+            continue
+        early = totals.ratio(gain[number], slope[number])
+        rest = totals.ratio(gain[0] - gain[number], slope[0] - slope[number])
+        gap = abs(early.estimate - rest.estimate)
+        # A short part may have seen no rare event, and so show no variance of its own.
+        noise = np.maximum(stderr_of(early.errors - rest.errors), stderr / np.sqrt(share))
+        noise += 1e-9 * abs(rest.estimate)
+        drifts = _beyond_chance(gap, noise, len(totals.counts)) & (gap * share > _MATTERS * stderr)
+        if drifts.any():
+            place = tuple(np.argwhere(drifts)[0])
+            what = "derivative" if place[1] else "mean reward"
+            yield Trouble(
+                Severity.BIASED,
+                f"The chain has not settled after burn_in = {journey.goal.burn_in:,} steps: the "
+                f"{what} is {early.estimate[place]:.4g} over the next {round(share * steps):,}, "
+                f"and {rest.estimate[place]:.4g} after them. Raise burn_in. If that does not help, "
+                "there is no steady state, as in a queue with a load of 1 or more.",
+            )
+            return
+
+
+def _beyond_chance(x: Floats, stderr: Floats, lanes: int) -> np.ndarray:
+    return abs(x) > -stdtrit(lanes - 1, _FALSE_ALARMS / (6 * max(x.size, 1))) * stderr  # type: ignore[no-any-return]
+
+
+def _as_columns(journey: Journey, totals: Totals, found: Ratio, n: int) -> tuple[Layout, Tally]:
+    """In the form of a model's run. Scores, signs and edges are averages per step."""
+    rule, sums, (m, columns) = journey.rule, totals.sums, found.estimate.shape
+    watched = sums.watched[1 : len(sums.watched) - len(rule.alarms)]
+    scores = sums.controls[:1].reshape(-1, len(totals.counts))
+    parts = [
+        (found.estimate[:, 0], found.errors[:, 0]),
+        (found.estimate[:, 1:].ravel(), found.errors[:, 1:].reshape(-1, len(totals.counts))),
+        per(np.concatenate([scores, watched]), sums.watched[0]),
+    ]
+    moments = Moments.from_errors(n, *map(np.concatenate, zip(*parts, strict=True)))
+    signs = len(rule.divisors), 2
+    shapes = (m,), (m, columns - 1), (1, len(scores)), (0,), signs, (len(watched) - 2 * signs[0],)
+    layout = Layout(journey.stages.outline, rule, Budget(totals.n, 0), [*shapes, (0,), (0,)])
+    return layout, Tally(moments, moments.mean[None])
