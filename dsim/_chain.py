@@ -124,7 +124,7 @@ class Horizon(Model):
         chain = goal.chain
         rows = {"steps": (goal.steps, count_uniforms(chain.uniforms))}
         first = {} if chain.init_uniforms is None else {"init": count_uniforms(chain.init_uniforms)}
-        super().__init__(functools.partial(_all_steps, goal), rows | first)
+        super().__init__(functools.partial(_all_steps, goal), {**rows, **first})
         self.goal, self.__doc__ = goal, None
 
     def __repr__(self) -> str:

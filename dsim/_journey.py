@@ -23,7 +23,7 @@ from .estimators.rule import Estimator, Refusal, Survey
 from .estimators.walks import PHANTOM_FAULTS, Failure, Limits
 from .samplers.streams import splitmix64, subkey, to_uniform
 
-_TILE_WORK = 2**32  # about a second: a lane's paths then add up to much the same as another's
+_TILE_WORK = 2**34  # about a second: a lane's paths then add up to much the same as another's
 _PILOT_STEPS, _PILOT_WORK = 2048, 2**30
 
 
@@ -59,7 +59,9 @@ class Journey:
         key, limits = subkey(self.key ^ 2**63, 1), limits_of(goal)
         first = self.tile(key, limits, (0, width), threading.Event())
         affordable = _PILOT_WORK / (first.ticks * width * (self.walker.work + 1))
-        each = int(min(max(n / 16, 4096 * (goal.kind != "stationary")) / width, affordable))
+        each = int(
+            min(max(n / 16, min(n / 2, 4096) * (goal.kind != "stationary")) / width, affordable)
+        )
         return self.tile(key, limits, (0, each * width), threading.Event()) if each > 1 else first
 
     def tile(
@@ -83,7 +85,7 @@ class Journey:
                 f"The rewards are finite, but their {self.rule.method.upper()} derivative is not. "
                 f'{WHERE_HINT} If the derivative explodes along the path, try method="sf".'
             )
-        return Totals(sums, counts[counts > 0], ticks, self.goal.long_run)
+        return Totals(sums, counts[counts > 0], ticks, self.goal.long_run, self.rule.baseline)
 
     def tiles(self, budget: Budget, task: Any = None) -> Iterator[Totals]:
         """The run, in parts. `task` takes the place of `tile`, with its arguments."""
@@ -159,7 +161,8 @@ class Journey:
         key, limits = subkey(self.key ^ 2**63, 2), limits_of(self.goal)
         plain = Journey.plain(self.stages, self.key)
         walker = plain.walker.compile()
-        lanes, seen = walker.start(0, np.full(walker.width, 2**30)), []
+        lanes = walker.start(0, np.full(walker.width, 2**30))
+        seen: list[tuple[Any, Any]] = []
         for ticks in (1, 4, 16, 64, 256):
             lanes = walker.advance(plain.shared, key, limits, lanes, ticks)[0]
             seen.append((lanes.x, lanes.t))

@@ -49,7 +49,7 @@ def route_for(
     stages: Stages, estimator: Estimator | None, key: int, n: int, refused: dict[Rule, str]
 ) -> Route:
     """`refused` holds the rules whose runs have shown that they do not apply, and why."""
-    search = _Search(stages, key, n, refused)
+    search = _Search(stages, key, 0 if estimator else n, refused)  # no choice needs the least pilot
     if estimator is None:
         return search.best()
     if route := search.trial(estimator, insist=True):

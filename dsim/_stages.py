@@ -66,6 +66,7 @@ class Stages:
         self.uniforms = count_uniforms(goal.chain.uniforms) + self.first_uniforms
         self.outline = self._problem(_two_steps, 2 * self.uniforms)
         self.home = self._problem(_home, self.first_uniforms)
+        self.structure: Any
         self.leaves, self.structure = jax.tree.flatten(self.home.output[0])
         self.theta = self.outline.inputs[: self.outline.parameters]
         self.plain = self._steps(frozenset(), (), 1, stops=True)
@@ -116,7 +117,7 @@ class Stages:
         sizes = [leaf.size for leaf in self.leaves]
         linked = np.flatnonzero(np.repeat(np.array([d is not None for d in entry.dx], bool), sizes))
         plain, home = plain_run(self.plain.simulation), plain_run(self.home.simulation)
-        stop = self.stop and plain_run(self.stop.simulation)
+        stop = plain_run(self.stop.simulation) if self.stop else None
         enter, unlinked, none = self.entering(problem), self.entering(self.plain), jnp.zeros(0)
         middle, size = np.full(self.first_uniforms, 0.5), sum(sizes)
 
@@ -279,7 +280,7 @@ def _window(
         own = (
             jax.tree.map(lambda a: jnp.where(entry.last, a, a), (theta, x)) if last else (theta, x)
         )
-        now = _transition(goal, *own, t, rows[number], entry.limits, args, stops)
+        now = _transition(goal, own[0], own[1], t, rows[number], entry.limits, args, stops)
         nothing = jax.tree.map(jnp.zeros_like, now)
         # Before its start a path waits, and after its end it has no outcome.
         outcomes.append(

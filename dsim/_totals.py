@@ -33,12 +33,13 @@ class Totals:
     counts: Any
     ticks: int
     long_run: bool
+    baseline: bool  # whether the controls are to be used
 
-    @classmethod
-    def joined(cls, tiles: list["Totals"]) -> "Totals":
+    @staticmethod
+    def joined(tiles: list["Totals"]) -> "Totals":
         both = [(tile.sums, tile.counts) for tile in tiles]
         sums, counts = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *both)
-        return cls(sums, counts, sum(tile.ticks for tile in tiles), tiles[0].long_run)
+        return replace(tiles[0], sums=sums, counts=counts, ticks=sum(tile.ticks for tile in tiles))
 
     @property
     def n(self) -> int:
@@ -50,7 +51,7 @@ class Totals:
         counts = self.counts[lanes]
         used = min(len(controls), 2 * len(counts) // _LANES_FOR_A_CONTROL)
         found = np.zeros((len(controls), *slope.shape[:2]))
-        if used:
+        if used and self.baseline:
             residual = slope - slope.sum(axis=-1, keepdims=True) * (counts / counts.sum())
             found[:used] = regression(
                 residual, np.repeat(controls[:used, None], len(slope), axis=1)

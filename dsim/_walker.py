@@ -49,7 +49,7 @@ class Walker:
         count = np.int64(0)
         self._example = shared, np.uint64(0), count, Limits(count, count, count, count)
         program, self._tick = over_lanes(
-            lambda given, lane: walk.tick(*given, lane), self._example, self.blank
+            lambda given, lane: walk.tick(lane, *given), self._example, self.blank
         )
         each = 2 * peak_bytes(program, lambda var: True)
         cure = "Make the state smaller, or differentiate fewer parameters (`wrt`)."

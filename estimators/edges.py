@@ -5,13 +5,18 @@ A method that only looks at outcomes which occur is blind to how fast such a one
 
 import copy
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..samplers import Distribution
 from .jumps import form_of
 from .program import Node
+
+if TYPE_CHECKING:
+    from .simulation import Notes
 
 EDGE_GAPS = (1e-3, 1e-5, 1e-7)
 
@@ -21,14 +26,17 @@ def edge_prone(node: Node, moved: Sequence[str]) -> list[str]:
     return [name for name in moved if name in form_of(node).kind.edge_parameters]
 
 
-def count_edges(
-    node: Node, law: Distribution, moved: Sequence[str], counts: tuple[Array, ...]
-) -> tuple[Array, ...]:
+def count_edges(node: Node, law: Distribution, moved: Sequence[str], notes: "Notes") -> "Notes":
     """Adds this draw to the counts for each of `EDGE_GAPS`."""
     for name in edge_prone(node, moved):
-        near = (jnp.sum(_near_edge(lax.stop_gradient(law), name, gap)) for gap in EDGE_GAPS)
-        counts = tuple(map(jnp.add, counts, near))
-    return counts
+        near = [_near_edge(lax.stop_gradient(law), name, gap) for gap in EDGE_GAPS]
+        value = getattr(law, name)
+        apart = np.random.default_rng(0).uniform(1, 2, value.shape[-1:]).astype(value.dtype)
+        notes = notes._replace(
+            edges=tuple(map(jnp.add, notes.edges, map(jnp.sum, near))),
+            at_edge=notes.at_edge + jnp.sum(jnp.where(near[0], value * apart, 0)),
+        )
+    return notes
 
 
 def with_parameter(law: Distribution, name: str, value: Array) -> Distribution:

@@ -254,7 +254,7 @@ def _conditioned(motion: Motion, u: Array, faces: Array, axis: Array) -> tuple[A
     outputs, flux = lax.map(through, _both_ends(faces, u))
     rises = lax.stop_gradient(jnp.concatenate([values, outputs.reshape(-1, value.size)]) - value)
     rates = jnp.concatenate([weights * notes.log_weight, flux.ravel()])
-    notes = jax.tree.map(lambda x: x.max(axis=0), lax.stop_gradient(notes))
+    notes = jax.tree.map(lambda x: x.max(axis=0), lax.stop_gradient(notes._replace(at_edge=None)))
     return value + jnp.sum(rises * rates[:, None], axis=0), notes._replace(log_weight=rates.sum())
 
 

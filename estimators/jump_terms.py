@@ -114,9 +114,19 @@ class Path:
             sums, crossings = lax.scan(visit, sums, (jnp.arange(visits), coins))
         alarms = atom, *(sums[1] / max(visits, 1))
         if window := self.sites.simulation.window:
-            unseen = (slopes == 0) & (speeds != 0) & (self._slopes_in(window.diffuse) != 0)
-            alarms += (unseen[:count].any().astype(float),)
+            alarms += (self._unseen(nominal.coordinates, slopes, speeds, window.diffuse),)
         return sums[0], crossings, alarms
+
+    def _unseen(self, g: Array, slopes: Array, speeds: Array, diffuse: Sequence[int]) -> Array:
+        """Whether only draws from before a chain's window can take a moving site to its jump.
+
+        No harm is done if an earlier site lies in the same place: it has been counted there.
+        """
+        count, past, earlier = self.sites.moving, self.sites.past, self._slopes_in(diffuse)
+        unseen = (slopes == 0) & (speeds != 0) & (earlier != 0)
+        place = jnp.stack([g, speeds]) / earlier
+        alike = jnp.isclose(place[:, :count, None], place[:, None, past], rtol=1e-12, atol=0)
+        return jnp.any(unseen[:count] & ~alike.all(axis=0).any(axis=1)).astype(float)
 
     def _slopes_in(self, places: Sequence[int]) -> Array:
         """Of the coordinates, along some move of these inputs."""

@@ -172,12 +172,14 @@ class Rule:
         def differentiable(theta: Inputs) -> tuple:
             value, notes = self.replicate(substitute(inputs, self.wrt, theta), u, spare)
             parts = (value if self.pathwise else None, notes.log_weight if self.scored else None)
-            return parts, (value, notes)
+            return (*parts, notes.at_edge if forward else None), (value, notes)
 
-        theta = [inputs[i] for i in self.wrt]
+        theta, forward = [inputs[i] for i in self.wrt], False
         if self.shape[1] and (self.pathwise or self.scored):
-            jacobian = jax.jacfwd if self.cheaper_mode() == "forward" else jax.jacrev
-            (paths, scores), (value, notes) = jacobian(differentiable, has_aux=True)(theta)
+            forward = self.cheaper_mode() == "forward"  # backwards, edges would cost another pass
+            jacobian = jax.jacfwd if forward else jax.jacrev
+            (paths, scores, edges), (value, notes) = jacobian(differentiable, has_aux=True)(theta)
+            notes = notes if edges is None else notes.unless_still(edges)
         else:
             (paths, scores), (value, notes) = (None, None), differentiable(theta)[1]
 
@@ -201,23 +203,29 @@ class Rule:
 
     def parts(self, inputs: Inputs, u: Array, spare: Array) -> Parts:
         """For estimators of some function of the outputs. The method must be one that composes."""
+        first_choice: list[Any] = [0] * bool(self.choices)
         flat, unravel = ravel_pytree([inputs[i] for i in self.wrt])
 
         def differentiable(theta: Array) -> tuple:
-            given = substitute([*inputs, *[0] * bool(self.choices)], self.wrt, unravel(theta))
+            given = substitute([*inputs, *first_choice], self.wrt, unravel(theta))
             value, notes = self.replicate(given, u, spare)
             none = jnp.zeros((0, value.size))
             path, weight, *sides = notes.branches or (value, jnp.zeros(0), none, none)
-            return (path, notes.log_weight, weight), (path, sides, notes._replace(branches=None))
+            return (path, notes.log_weight, weight, notes.at_edge), (
+                path,
+                sides,
+                notes._replace(branches=None),
+            )
 
         if not self.wrt:
             primal, (value, sides, notes) = differentiable(flat)
-            slopes = [jnp.zeros((*x.shape, 0)) for x in primal]
+            slopes = [jnp.zeros((*x.shape, 0)) for x in primal[:3]]
         else:
             few = self.shape[1] <= _FEW_PARAMETERS and "forward" in self.possible_modes()
             jacobian = jax.jacfwd if few or self.cheaper_mode() == "forward" else jax.jacrev
             slopes, (value, sides, notes) = jacobian(differentiable, has_aux=True)(flat)
-        return Parts._make([value, *slopes, *sides, notes])
+            notes = notes if slopes[3] is None else notes.unless_still(slopes[3])
+        return Parts._make([value, *slopes[:3], *sides, notes])
 
     def check_alarms(self, levels: Any) -> None:
         """Refuses if a condition of the method is seen to fail."""

@@ -113,7 +113,7 @@ class Scored(Run):
         if proposal is None:
             x, log_prob = law.held(u)
             log_ratio = tangent_only(log_prob)
-            notes = notes._replace(edges=count_edges(node, law, self.moved[node], notes.edges))
+            notes = count_edges(node, law, self.moved[node], notes)
         else:
             notes = self._check_proposal(node, stop_gradient(law), proposal, notes)
             x = jnp.asarray(proposal.sample(u), u.dtype)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -134,6 +135,12 @@ class Notes(NamedTuple):
     alarms: tuple[Array, ...] = ()
     residual: tuple[Array, ...] = ()
     branches: Branches | None = None
+    at_edge: Any = None  # a mix of the parameters that were near an edge, if `edges` counts them
+
+    def unless_still(self, slopes: Any) -> "Notes":
+        """An edge does no harm where theta does not move it. `slopes` are those of `at_edge`."""
+        moves = jnp.any(jnp.array([jnp.any(x != 0) for x in jax.tree.leaves(slopes)]))
+        return self._replace(edges=tuple(count * moves for count in self.edges))
 
     def with_reruns(self, faults: Array) -> "Notes":
         """Adds the faults of further runs. They get a minus sign, to tell them apart."""
@@ -166,6 +173,7 @@ class Run(Interpreter):
             (zero,) * (len(EDGE_GAPS) * self.counts_edges),
         )
         notes = Notes(zero, signs, jnp.zeros((), float), edges)
+        notes = notes._replace(at_edge=notes.log_weight if edges else None)
         outputs, notes = self(program or self.simulation.program, [*inputs, u], notes)
         return [jnp.asarray(x) for x in outputs], notes
 

@@ -234,8 +234,8 @@ class _FromNormals(Run):
             return law.loc + law.scale * scope.read(node.inputs[0]), notes
         if node.inputs[0] in self.pending and type(law) is LogNormal:
             return jnp.exp(law.mu + law.sigma * scope.read(node.inputs[0])), notes
-        edges = count_edges(node, law, self.moved.get(node, ()), notes.edges)
-        return super().draw(node, law, u, scope, notes._replace(edges=edges))
+        notes = count_edges(node, law, self.moved.get(node, ()), notes)
+        return super().draw(node, law, u, scope, notes)
 
 
 def _times(program: Program) -> tuple[dict[Node, Any], int]:

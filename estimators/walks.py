@@ -149,7 +149,7 @@ class Walk:
             [count, count, count, x, dx, np.ones((), bool), scores, count, pair, sums, count]
         )
 
-    def tick(self, shared: Any, key: Array, stride: Array, limits: Limits, lane: Lane) -> Lane:
+    def tick(self, lane: Lane, shared: Any, key: Array, stride: Array, limits: Limits) -> Lane:
         seed = splitmix64(key, lane.replication)
         u = _uniforms(seed, lane.t * self.uniforms, self.window * self.uniforms)
         spare = _uniforms(seed, _SPARE + lane.t * (self.spare + 1), self.spare + 1)
@@ -261,7 +261,7 @@ class Walk:
         )
         numbers = np.arange(len(weights))
         if self.exact:
-            chosen, boost = jnp.where(running, pair.branch + 1, 0), 1.0
+            chosen, boost = jnp.where(running, pair.branch + 1, 0), jnp.ones(())
             moves = running & (chosen == numbers[-1])
             pair = pair._replace(branch=jnp.where(moves, 0, pair.branch + running))
         else:
@@ -288,7 +288,7 @@ class Walk:
         over = (lane.left > 0) & lane.stopped
         if lane.pair:
             over &= ~lane.pair.alive.any()
-        fresh = {
+        fresh: dict[str, Any] = {
             "t": 1 - self.window,
             "x": self.home(shared)[0],
             "dx": 0,

@@ -148,17 +148,18 @@ def test_a_jump_in_the_reward_by_glr():
     )
 
 
-def test_a_jump_that_the_step_before_decides():
+def test_a_jump_that_earlier_steps_decide():
     def period(theta, stock, u):
         orders = stock < theta["s"]
         stock = jnp.where(orders, theta["S"], stock)
-        return stock - Exponential(mean=theta["demand"]).sample(u[0]), 6 * orders + stock
+        demand = Bernoulli(p=0.6).sample(u[0]) * Exponential(mean=theta["demand"]).sample(u[1])
+        return stock - demand, 6 * orders + stock
 
     def cost(s, S, demand):  # by the renewal-reward theorem
-        return (6 + S + (S**2 - s**2) / (2 * demand)) / (1 + (S - s) / demand)
+        return (0.6 * 6 + S + (S**2 - s**2) / (2 * demand)) / (1 + (S - s) / demand)
 
     theta = {"s": 2.0, "S": 7.0, "demand": 2.0}
-    chain = dsim.Chain(init=lambda theta: theta["S"], step=period, uniforms=1)
+    chain = dsim.Chain(init=lambda theta: theta["S"], step=period, uniforms=2)
     result = dsim.gradient(chain.stationary(50, 500), theta, n=1024)
     assert result.method == "spa"
     assert_value(result, cost(**theta))
@@ -167,7 +168,9 @@ def test_a_jump_that_the_step_before_decides():
 
 def test_a_walk_whose_first_step_is_certain():
     result = dsim.gradient(random_walk(), 200.0)
-    assert_gradient(result, 15.134901, 0.002)
+    assert_gradient(result, 15.134901, 0.001)
+    plain = dsim.gradient(random_walk(), 200.0, method=SF(baseline=False))
+    assert plain.grad_stderr * plain.n**0.5 == pytest.approx(94, rel=0.2)
 
 
 def test_phantoms_that_never_merge():
