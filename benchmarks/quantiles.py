@@ -18,7 +18,7 @@ import dsim
 from dsim.estimators import SF
 from reference import QUANTILES
 
-SEEDS, TABLE_SEEDS = 1000, 500
+SEEDS, TABLE_SEEDS = 1000, 200
 FORMS = {
     "IPA": ("ipa", "standard"),
     "SF1": (SF(baseline=False), "standard"),
