@@ -1,0 +1,157 @@
+"""Step sizes and averaging, as optax schedules and transformations."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+SCALE_OF_ZERO = 0.1  # a parameter that starts at 0 says nothing of its size
+
+_FIRST_STEP, _LONGEST_STEP = 0.1, 0.25  # as shares of a parameter's size
+_LEARNING = 0.3
+_WARY_STEPS = 300
+
+
+def check_positive(name: str, value: Any, zero: bool = False) -> None:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf and (value or zero)):
+        kind = "a number, 0 or more" if zero else "a positive number"
+        raise ValueError(f"{name} must be {kind}, but is {value!r}.")
+
+
+def power_schedule(gain: float, *, power: float = 2 / 3, delay: float = 0.0) -> optax.Schedule:
+    """The step sizes gain / (n + delay)^power, for n = 1, 2, ...
+
+    Robbins-Monro converges for a power above 1/2 and up to 1. Below 1, the average of the iterates
+    is efficient whatever the gain.
+    """
+    check_positive("gain", gain)
+    check_positive("power", power, zero=True)
+    check_positive("delay", delay, zero=True)
+    return lambda count: gain / (jnp.asarray(count, float) + 1 + delay) ** power
+
+
+def harmonic_schedule(gain: float, *, delay: float = 0.0) -> optax.Schedule:
+    """The classical gain / (n + delay). It is slow unless gain x curvature exceeds 1/2."""
+    return power_schedule(gain, power=1.0, delay=delay)
+
+
+def robbins_monro(step_size: float | optax.Schedule) -> optax.GradientTransformation:
+    """theta <- theta - a(n) gradient (Robbins and Monro, 1951).
+
+    Args:
+        step_size: A schedule a(n), or the gain of a `power_schedule`.
+    """
+    return optax.scale_by_learning_rate(
+        step_size if callable(step_size) else power_schedule(step_size)
+    )
+
+
+class PolyakRuppertState(NamedTuple):
+    steps: Array
+    average: Any
+
+
+def polyak_ruppert(start: int = 0) -> optax.GradientTransformation:
+    """Averages the iterates after the first `start` (Ruppert, 1988; Polyak and Juditsky, 1992).
+
+    Put it last in an `optax.chain`, and read `state[-1].average`. It changes no update.
+    """
+    check_positive("start", start, zero=True)
+
+    def init(params: Any) -> PolyakRuppertState:
+        return PolyakRuppertState(jnp.zeros((), jnp.int32), jax.tree.map(jnp.asarray, params))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, PolyakRuppertState]:
+        after = optax.apply_updates(_required(params, "polyak_ruppert"), updates)
+        share = 1 / jnp.maximum(state.steps + 1 - start, 1)
+        average = jax.tree.map(
+            lambda mean, x: mean + share.astype(x.dtype) * (x - mean), state.average, after
+        )
+        return updates, PolyakRuppertState(state.steps + 1, average)
+
+    return optax.GradientTransformation(init, update)
+
+
+def memory(step: Array) -> Array:
+    """Over how many steps running means extend. Above the power 1/2, averaging is efficient."""
+    return 2 + jnp.asarray(step, float) ** 0.6 / 4
+
+
+class SelfTuningState(NamedTuple):
+    """But for `steps`, each field has an entry for each number among the parameters."""
+
+    steps: Array
+    length: Array  # of a typical step
+    rms: Array  # of the gradient
+    trend: Array  # the running mean of gradient / rms
+    flips: Array  # how many times in a row the gradient changed its sign, with its last sign
+    side: Array  # the parameter's sign; 0 once it has been 0 or changed sign
+    largest: Array  # the parameter's size so far
+
+
+def self_tuning(scale: Any = None) -> optax.GradientTransformation:
+    """Robbins-Monro with step sizes that it finds itself, in any units of objective or parameter.
+
+    Each parameter moves by length x gradient / rms. Both factors come from earlier steps only, so
+    skewed noise does not move the optimum. The length grows while the gradient agrees with its own
+    running mean, and shrinks while it disagrees (Kesten, 1958; Jacobs, 1988). It settles where
+    step size x curvature is about 4 / n^0.6.
+
+    Args:
+        scale: The parameters' sizes, shaped like them. By default their first absolute values.
+    """
+
+    def init(params: Any) -> SelfTuningState:
+        x = ravel_pytree(params)[0]
+        size = jnp.where(x == 0, SCALE_OF_ZERO, abs(x))
+        if scale is not None:
+            size = jnp.broadcast_to(ravel_pytree(scale)[0], x.shape).astype(x.dtype)
+        zero = jnp.zeros_like(x)
+        steps = jnp.zeros((), jnp.int32)
+        return SelfTuningState(steps, _FIRST_STEP * size, zero, zero, zero, jnp.sign(x), size)
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, SelfTuningState]:
+        gradient, unravel = ravel_pytree(updates)
+        x = ravel_pytree(_required(params, "self_tuning"))[0]
+        span = memory(state.steps).astype(x.dtype)
+
+        # Many models fail at 0, so at first a parameter nears it only by shares of what is left.
+        side = jnp.where(jnp.sign(x) == state.side, state.side, 0)
+        largest = jnp.maximum(state.largest, abs(x))
+        boldness = jnp.minimum(state.steps / _WARY_STEPS, 1).astype(x.dtype) ** 3
+        reach = jnp.where(side == 0, largest, jnp.maximum(abs(x), boldness * largest))
+        sureness = jnp.maximum(abs(state.trend), span**-0.5)
+        length = jnp.minimum(state.length, _LONGEST_STEP * reach * sureness)
+
+        rms = jnp.where(state.rms > 0, state.rms, abs(gradient))
+        limit = 2 * jnp.sqrt(span)
+        push = jnp.clip(gradient / jnp.where(rms > 0, rms, 1), -limit, limit)
+        move = jnp.clip(-length * push, -2 * _LONGEST_STEP * reach, 2 * _LONGEST_STEP * reach)
+
+        # Around the optimum, push x trend averages -1 / (4 span) at the step size that is sought.
+        agreement = jnp.clip(push * state.trend + push**2 / (4 * span), -2, 1)
+        flips = jnp.sign(push) * jnp.where(push * state.flips < 0, abs(state.flips) + 1, 1)
+        bounces = abs(flips) > 2 + 2 * jnp.log2(span)  # too often for chance
+        learnt = (
+            length * jnp.exp(_LEARNING * agreement) * jnp.where(bounces, 0.5, 1),
+            rms * jnp.sqrt(1 + (push**2 - 1) / span),
+            state.trend + (push - state.trend) / span,
+        )
+        # A gradient of exactly 0, as at a bound, teaches nothing.
+        before = state.length, state.rms, state.trend
+        length, rms, trend = (jnp.where(push == 0, *x) for x in zip(before, learnt, strict=True))
+        after = SelfTuningState(state.steps + 1, length, rms, trend, flips, side, largest)
+        return unravel(move), after
+
+    return optax.GradientTransformation(init, update)
+
+
+def _required(params: Any, name: str) -> Any:
+    if params is None:
+        raise ValueError(f"{name} needs the parameters: call update(updates, state, params).")
+    return params
