@@ -100,7 +100,7 @@ def self_tuning(scale: Any = None) -> optax.GradientTransformation:
     Each parameter moves by length x gradient / rms. Both factors come from earlier steps only, so
     skewed noise does not move the optimum. The length grows while the gradient agrees with its own
     running mean, and shrinks while it disagrees (Kesten, 1958; Jacobs, 1988). It settles where
-    step size x curvature is about 4 / n^0.6.
+    step size x curvature is about 8 / n^0.6.
 
     Args:
         scale: The parameters' sizes, shaped like them. By default their first absolute values.
@@ -133,10 +133,10 @@ def self_tuning(scale: Any = None) -> optax.GradientTransformation:
         push = jnp.clip(gradient / jnp.where(rms > 0, rms, 1), -limit, limit)
         move = jnp.clip(-length * push, -2 * _LONGEST_STEP * reach, 2 * _LONGEST_STEP * reach)
 
-        # Around the optimum, push x trend averages -1 / (4 span) at the step size that is sought.
-        agreement = jnp.clip(push * state.trend + push**2 / (4 * span), -2, 1)
+        # Around the optimum, push x trend averages -1 / (3 span) at the step size that is sought.
+        agreement = jnp.clip(push * state.trend + push**2 / (3 * span), -1, 1)
         flips = jnp.sign(push) * jnp.where(push * state.flips < 0, abs(state.flips) + 1, 1)
-        bounces = abs(flips) > 2 + 2 * jnp.log2(span)  # too often for chance
+        bounces = abs(flips) > 4 + 3 * jnp.log2(span)  # too often for chance
         learnt = (
             length * jnp.exp(_LEARNING * agreement) * jnp.where(bounces, 0.5, 1),
             rms * jnp.sqrt(1 + (push**2 - 1) / span),

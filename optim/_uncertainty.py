@@ -90,7 +90,8 @@ def judge(search: Search, record: Record) -> list[Verdict]:
             if np.isfinite(verdict.stderr).all():
                 pending.remove(run)
             else:  # the probes may have been too far apart, or too close to show the curvature
-                widths[run] *= 0.2 if np.isnan(verdict.stderr).any() else 8
+                wider = np.maximum(8 * widths[run], 0.05 * abs(centres[run]))
+                widths[run] = widths[run] / 5 if np.isnan(verdict.stderr).any() else wider
     return verdicts
 
 

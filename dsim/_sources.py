@@ -1,0 +1,258 @@
+"""Batches of replications inside a compiled search, from a model and the jobs of its plan."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._arguments import check_parameter, lists_as_arrays, select
+from ._choice import advice, plan_for
+from ._cost import power_of_two_below
+from ._diagnostics import Severity, Trouble, gradient_troubles
+from ._engine import DEFAULT_N, Budget
+from ._estimation import plain_job
+from ._job import Job
+from ._lanes import Lanes
+from ._model import Model
+from ._problem import Problem, View
+from .estimators import IPA
+from .estimators.rule import Estimator, Rule, Sample, substitute
+from .optim._region import Layout
+from .samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_directions
+
+# A code is a kind of trouble, times _JOBS, plus the number of the job that met it.
+_JOBS, _DOUBT, _ALARMS, _FAULTS = 16, 1, 2, 32
+
+
+class Parameters:
+    """theta, and the part of it that a search moves."""
+
+    def __init__(self, theta: Any, wrt: Any) -> None:
+        named, self._structure = jax.tree.flatten_with_path(lists_as_arrays(theta))
+        self.leaves = [
+            np.asarray(check_parameter("theta" + jax.tree_util.keystr(path), x)) for path, x in named
+        ]
+        moved = select(self._structure.unflatten(range(len(named))), wrt)
+        self.wrt, self.places = wrt, jax.tree.leaves(moved)
+        self.part = jax.tree.map(self.leaves.__getitem__, moved)
+        self.layout = Layout.of(self.part)
+
+    def at(self, x: Any) -> Any:
+        """All of theta, with the vector `x` as the part that moves."""
+        moved = jax.tree.leaves(self.layout.tree(x))
+        return self._structure.unflatten(substitute(self.leaves, self.places, moved))
+
+
+class Batch(NamedTuple):
+    """Unbiased replications along the last axis, for m outputs and p parameters."""
+
+    reward: Array  # (m, batch)
+    d_reward: Array  # (m, p, batch); p is 0 if no derivative was asked for
+    duration: Array | None  # (batch,), if the mean is that of reward over that of duration
+    d_duration: Array | None  # (p, batch)
+    code: Array  # 0 if all is well
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How the replications of a search are made. Without `derivatives`, values are enough."""
+
+    parameters: Parameters
+    args: tuple
+    estimator: Estimator | None
+    derivatives: bool
+    batch: int
+    sampling: str
+    budget: Budget  # of the pilots
+
+
+class Source(ABC):
+    """A model or a chain's goal, ready to be sampled.
+
+    Attributes:
+        key: Sources with equal keys differ in their `data` only.
+        outputs: How many numbers one replication gives.
+        ratio: Whether its batches have durations.
+    """
+
+    key: Hashable
+    data: Any
+    outputs: int
+    method: str
+    ratio = False
+
+    @abstractmethod
+    def batch(self, data: Any, x: Array, levels: Array, key: Array, probing: Array) -> Batch:
+        """In compiled code."""
+
+    @abstractmethod
+    def explain(self, code: int) -> str: ...
+
+    def mended(self, x: Any, levels: Any, code: int) -> "Source | None":
+        """One that does without what failed at x, if the failure is the method's."""
+        return None
+
+    def troubles(self, x: Any, levels: Any) -> Iterator[Trouble]:
+        """What speaks against the gradient at x."""
+        yield from ()
+
+
+class ModelSource(Source):
+    """The first input of `view`, if any, is the level that the search tracks."""
+
+    def __init__(
+        self,
+        model: Model,
+        view: View | None,
+        recipe: Recipe,
+        x: Any,
+        levels: Any,
+        refused: dict[Rule, str] | None = None,
+    ) -> None:
+        self.model, self.view, self.recipe, self.refused = model, view, recipe, refused or {}
+        self.problem = problem = self._problem(x, levels)
+        self.outputs = problem.simulation.output.size
+        if recipe.derivatives:
+            obvious = IPA() if not self.refused and _only_pathwise(problem) else None
+            plan = plan_for(problem, recipe.estimator or obvious, recipe.budget, self.refused)
+            if plan.failure:
+                raise plan.failure
+            self.jobs, self.owners = plan.jobs, plan.owners
+        else:
+            self.jobs, self.owners = [plain_job(problem, recipe.budget)], {}
+        self.method = "+".join(dict.fromkeys(job.rule.method for job in self.jobs))
+        self.data = [job.inputs for job in self.jobs], np.bool_(recipe.estimator is None)
+        owners = tuple((leaf, self.jobs.index(job)) for leaf, job in self.owners.items())
+        self.key = tuple(job.kernel for job in self.jobs), owners, problem.wrt
+
+    def _problem(self, x: Any, levels: Any) -> Problem:
+        view, parameters = self.view, self.recipe.parameters
+        view = view and view._replace(inputs=dict(zip(view.inputs, levels, strict=True)))
+        return Problem(self.model, parameters.at(x), self.recipe.args, parameters.wrt, view)
+
+    def batch(self, data: Any, x: Array, levels: Array, key: Array, probing: Array) -> Batch:
+        given, wary = data
+        places = [*self.problem.wrt, *self.problem.view_places.values()]
+        moved = [*jax.tree.leaves(self.recipe.parameters.layout.tree(x))]
+        moved += [levels[i] for i in range(len(self.problem.view_places))]
+        samples = {
+            job: self._run(job, substitute(inputs, places, moved), key)
+            for job, inputs in zip(self.jobs, given, strict=True)
+        }
+        codes = (_kind(job.rule, sample, wary & ~probing) for job, sample in samples.items())
+        code = jnp.array([jnp.where(c > 0, c * _JOBS + i, 0) for i, c in enumerate(codes)]).max()
+        first = samples[self.jobs[0]]
+        owned = ((leaf, self.owners[leaf]) for leaf in self.problem.wrt if self.owners)
+        parts = [samples[job].derivative[:, job.columns_of(leaf)] for leaf, job in owned]
+        return Batch(first.value, jnp.hstack(parts or [first.derivative]), None, None, code)
+
+    def _run(self, job: Job, inputs: list[Array], key: Array) -> Sample:
+        kernel, n, sampling = job.kernel, self.recipe.batch, self.recipe.sampling
+        width = n if n <= kernel.width else power_of_two_below(kernel.width)
+        wanted = tuple(var for var in kernel.program.outputs if var.size)
+        directions = jnp.asarray(_directions(kernel.uniforms, sampling, n))
+
+        def tile(start: Array) -> list[Array]:
+            stream = Stream(sampling, key, start, width, directions)
+            return Lanes(replace(kernel.program, outputs=wanted), width, stream)(inputs)
+
+        if width == n:
+            columns = tile(jnp.array(0))
+        else:
+            tiles = lax.map(tile, jnp.arange(0, n, width))
+            columns = [jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :n] for x in tiles]
+        found = iter(lax.optimization_barrier(columns))
+        sample = Sample._make(
+            next(found) if var.size else jnp.zeros((*var.shape, n)) for var in kernel.program.outputs
+        )
+        if not (job.rule.baseline and sampling == "mc" and n > 1):
+            return sample
+        # The fitted baseline goes stale as theta moves. The mean of the other replications does not.
+        others = (sample.value.sum(axis=-1, keepdims=True) - sample.value) / (n - 1)
+        change = (inputs[-1][0][..., None] - others[:, None]) * sample.scores[0]
+        return sample._replace(derivative=sample.derivative + change)
+
+    def _decode(self, code: int) -> tuple[Rule, str, bool]:
+        """The rule, what it met, and whether another might not."""
+        kind, number = divmod(code, _JOBS)
+        rule = self.jobs[number].rule
+        name = rule.method.upper()
+        if kind == _DOUBT:
+            return rule, f"{name} may be biased at an edge, or at a divisor's zero.", True
+        if kind < _FAULTS:
+            return rule, f"{name} does not apply: {rule.alarms[kind - _ALARMS].text}", True
+        number, rerun = divmod(kind - _FAULTS, 2)
+        fault = rule.simulation.faults[number - 1]
+        text = f"{name} reran the model {rule.reruns}, and then: " * rerun + str(fault)
+        return rule, text, fault.refusal or bool(rerun)
+
+    def explain(self, code: int) -> str:
+        _, text, of_method = self._decode(code)
+        return text + (' Try method="spsa".' if of_method else " Or keep theta away with `bounds`.")
+
+    def mended(self, x: Any, levels: Any, code: int) -> Source | None:
+        rule, text, of_method = self._decode(code)
+        if not of_method:
+            return None
+        try:
+            refused = self.refused | {rule: text}
+            return ModelSource(self.model, self.view, self.recipe, x, levels, refused)
+        except ValueError:
+            if code // _JOBS != _DOUBT:
+                return None
+        # Nothing does better. If the doubt holds at the optimum too, `troubles` will say so.
+        lenient = copy.copy(self)
+        lenient.data = self.data[0], np.False_
+        return lenient
+
+    def troubles(self, x: Any, levels: Any) -> Iterator[Trouble]:
+        problem = self._problem(x, levels)
+        for old in self.jobs if self.owners else ():
+            found = [Trouble(Severity.BIASED, old.rule.bias)] * bool(old.rule.bias)
+            try:
+                tally = (job := Job(problem, old.rule, self.recipe.budget)).pilot()
+            except ValueError as error:
+                found.append(Trouble(Severity.FAILED, str(error).partition("\n")[0]))
+            else:
+                leaves = (leaf for leaf, owner in self.owners.items() if owner is old)
+                found += [each for leaf in leaves for each in gradient_troubles(job, tally, leaf)]
+            for severity, text, shared_by in found:
+                if severity == Severity.BIASED:
+                    text += " " + advice(problem, [*shared_by, old.rule.method])
+                if severity >= Severity.WILD:
+                    yield Trouble(severity, f"At the result: {text}")
+
+
+def _only_pathwise(problem: Problem) -> bool:
+    """If theta moves no law and no jump, every method is IPA, and a pilot has nothing to choose."""
+    if any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt):
+        return False
+    moved = problem.rule(IPA(), problem.wrt).smooth
+    return not any(moved.intersection(draw.inputs) for draw in problem.simulation.draws)
+
+
+def _directions(uniforms: int, sampling: str, n: int) -> Any:
+    if sampling != "sobol":
+        return np.zeros((SOBOL_BITS, 0), np.uint32)
+    return sobol_directions(min(max(uniforms, 1), SOBOL_DIMENSIONS), (n - 1).bit_length())
+
+
+def _kind(rule: Rule, sample: Sample, wary: Array) -> Array:
+    """The worst trouble in a batch. An alarm rings at what would stop a call of `gradient`."""
+    kinds = [jnp.array(0)]
+    if rule.simulation.faults:
+        fault = sample.fault
+        kinds += [jnp.where(fault == 0, 0, _FAULTS + 2 * abs(fault) + (fault < 0)).max()]
+    for i, (alarm, levels) in enumerate(zip(rule.alarms, sample.alarms, strict=True)):
+        most = min(alarm.tolerance * DEFAULT_N, 1 + len(levels) / 8)
+        kinds += [jnp.where(levels.sum() > most, _ALARMS + i, 0)]
+    if sample.signs.size or sample.edges.size:
+        crosses = (sample.signs.min(axis=-1) < sample.signs.max(axis=-1)).all(axis=1).any()
+        kinds += [jnp.where(wary & (crosses | sample.edges.any()), _DOUBT, 0)]
+    return jnp.array(kinds).max()

@@ -1,0 +1,294 @@
+"""A search over models: sets it up for `dsim.optim`, mends its method, and appraises its result."""
+
+import contextlib
+import math
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._api import expectation, simulate
+from ._arguments import check_method, check_seed
+from ._closure import fingerprint
+from ._cost import require_memory
+from ._diagnostics import Severity, Trouble
+from ._engine import DEFAULT_N, Budget
+from ._kernel import _CPU_OPTIONS
+from ._model import traces_of
+from ._objectives import Constraint, Data, Objective, needs_centre, oracle, require_one_number
+from ._optimum import Optimum
+from ._problem import remember
+from ._results import Estimate
+from ._sources import ModelSource, Parameters, Recipe, Source
+from .estimators import FD
+from .estimators.rule import Estimator
+from .optim import SPSA, KieferWolfowitz, Solutions
+from .optim._differences import Differences
+from .optim._loop import Loop
+from .optim._region import Space
+from .optim._report import report
+from .optim._search import Search, keys_of, run
+from .optim._settings import aimed, first_thetas, whole
+from .samplers.streams import subkey
+
+_BATCH, _IN_TAIL = 64, 3  # a batch should have a few replications beyond a quantile
+_FRESH = (1024, 2**20)  # the least and the most replications for the value
+_STEPS, _PILOTS, _VALUES = range(3)  # what a stream of uniforms is for
+
+
+@dataclass(frozen=True)
+class Study:
+    """Going on makes a new one.
+
+    Attributes:
+        settings: The keywords that define it, as they were given.
+        sources: The objective's, then each constraint's.
+        cost: The replications of one step.
+    """
+
+    settings: dict[str, Any]
+    objective: Objective
+    constraints: Sequence[Constraint]
+    differences: Differences | None
+    recipe: Recipe
+    cost: int
+    key: int
+    sources: Sequence[Source]
+    search: Search
+
+    @classmethod
+    def begin(cls, settings: dict[str, Any], n: Any, steps: Any) -> "Study":
+        given = settings.get
+        objective = Objective.checked(*map(given, ("objective", "alpha", "tail", "the direction")))
+        constraints = _check_constraints(given("constraints"))
+        estimator, differences = _check_method(given("method"), objective)
+        parameters, starts = _check_starts(first_thetas(given("theta0"), given("starts")), given("wrt"))
+        low, high = parameters.layout.bounds(given("bounds"))
+
+        points = 1
+        if differences:
+            points = 2 * differences.pairs(len(low)) + needs_centre(objective, len(constraints))
+        sampling = given("sampling") or "mc"
+        batch = _batch(n, steps, given("batch"), points, objective, sampling)
+        key = check_seed(0 if given("seed") is None else given("seed"))
+        budget = Budget.checked(None, subkey(key, _PILOTS), sampling, None, None, False)
+        budget = replace(budget, n=whole("n", n or DEFAULT_N), sampling="mc")
+        args = () if given("args") is None else given("args")
+        recipe = Recipe(parameters, args, estimator, not differences, batch, sampling, budget)
+
+        bounded = given("bounds") is not None
+        make = partial(Space, parameters.layout, given("projection"), bounded)
+        space = _kept(settings, (parameters.layout, bounded), make, given("projection"))
+        x = space.entered(starts, low, high)
+        levels, spread = _first_levels(given("model"), objective, recipe, x)
+        models = [(given("model"), objective.view), *((each.model, None) for each in constraints)]
+        sources = [ModelSource(model, view, recipe, x[0], levels[0]) for model, view in models]
+        require_one_number(sources[0].outputs)
+
+        study = cls(settings, objective, constraints, differences, recipe, batch * points, key, sources, None)  # type: ignore[arg-type]
+        keys = keys_of([subkey(subkey(key, _STEPS), i) for i in range(len(x))])
+        search = Search.at(*study._compiled(space, len(x)), (low, high), x, keys, levels, spread)
+        return replace(study, search=search)
+
+    def _compiled(self, space: Space, runs: int) -> tuple[Loop, Data]:
+        pairs = zip(self.constraints, self.sources[1:], strict=True)
+        limits = [constraint._limits(source.outputs) for constraint, source in pairs]
+        sides = tuple(tuple(sign for sign, _ in each) for each in limits)
+        data = Data(
+            [source.data for source in self.sources],
+            [[limit for _, limit in each] for each in limits],
+            np.float64(self.objective.alpha),
+            np.float64(self.objective.sign),
+        )
+
+        def loop() -> Loop:
+            return Loop(
+                oracle(self.objective, self.sources, sides, self.differences),
+                space,
+                self.settings["optimizer"],
+                constraints=sum(len(limit) for each in data.limits for limit in each),
+                runs=runs,
+                compiler_options=dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else None,
+            )
+
+        key = space, runs, sides, self.differences, self.objective.kind, self.objective.tail
+        key += self.recipe.batch, self.recipe.sampling, *(source.key for source in self.sources)
+        return _kept(self.settings, key, loop, self.settings["optimizer"]), data
+
+    def continued(
+        self, n: Any, steps: Any, precise: Callable[[Search], bool] | None, progress: bool | None
+    ) -> tuple["Study", str]:
+        if n is not None and steps is None:
+            steps = whole("n", n) // self.cost
+            if not steps:
+                raise ValueError(f"n is {n}, but one step takes {self.cost:,} replications.")
+        elif n is not None and (self.search.step or precise):
+            raise ValueError("With `resume` or a tolerance, give n or steps, but not both.")
+        search = aimed(self.search, steps, bool(precise))
+        loop = search.loop
+        require_memory(
+            0 if precise else 24 * search.target * loop.runs * loop.layout.size * (2 + loop.constraints),
+            f"The paths of {loop.runs:,} runs of {search.target:,} steps",
+            "Take fewer steps with a larger batch; or write your own loop with dsim.surrogate.",
+        )
+        # Which sources go with a search is read from its data, so that Ctrl-C cannot part them.
+        studies = {id(search.data): self}
+
+        def on_failure(search: Search, run: int, code: int) -> Search:
+            study = studies[id(search.data)]
+            own, i = divmod(code, len(study.sources))
+            x, levels = (np.asarray(y)[run] for y in (search.state.x, search.state.levels))
+            if not (mended := code > 0 and study.sources[i].mended(x, levels, own)):
+                return search.ended(run, code, lambda _: study.sources[i].explain(own))
+            study = replace(study, sources=[*study.sources[:i], mended, *study.sources[i + 1 :]])
+            new, data = study._compiled(loop.space, loop.runs)
+            studies[id(data)] = replace(study, search=replace(search, loop=new, data=data))
+            return studies[id(data)].search
+
+        search, stopped = run(search, progress, precise, on_failure)
+        return replace(studies[id(search.data)], search=search), stopped
+
+    def results(self, stopped: str, began: float) -> tuple[Solutions[Optimum], list[Trouble]]:
+        """One for each run; and what to warn of that is not about convergence."""
+        shared: dict[str, Any] = {"search_seconds": time.perf_counter() - began}
+        reports, troubles = report(self.search, stopped), []
+        methods = (name for source in self.sources for name in source.method.split("+"))
+        method = self.differences.name if self.differences else "+".join(dict.fromkeys(methods))
+        for _, fields in reports:
+            fields |= {"value": np.nan, "value_stderr": np.nan}
+            fields |= {"constraints": (None,) * len(self.constraints), "n": fields["steps"] * self.cost}
+            if self.objective.kind == "quantile" or any(source.ratio for source in self.sources):
+                fields["multipliers"] = fields["multipliers"] * np.nan
+        with contextlib.suppress(KeyboardInterrupt):  # the search is not lost for want of a value
+            for run, (verdict, fields) in enumerate(reports):
+                found = self._appraise(run, verdict.x, fields)
+                fields["warnings"] += tuple(dict.fromkeys(trouble.text for trouble in found))
+                troubles += found
+        shared |= {"batch": self.recipe.batch, "method": method, "seconds": time.perf_counter() - began}
+        private = {"_sign": self.objective.sign, "_resume": self}
+        return Solutions(Optimum(**fields, **shared, **private) for _, fields in reports), troubles
+
+    def _appraise(self, run: int, x: Any, fields: dict[str, Any]) -> list[Trouble]:
+        """Fills in the value and the constraints, and looks again at the method."""
+        theta, failed = self.recipe.parameters.at(x), self.search.ends[run]
+        keywords = {
+            "n": int(np.clip(self.search.step * self.cost, *_FRESH)),
+            "seed": subkey(subkey(self.key, _VALUES), run),
+            "args": self.recipe.args,
+            "progress": False,
+        }
+        try:
+            with warnings.catch_warnings(action="ignore"):  # they are in the estimates
+                value = _value(self.settings["model"], self.objective, theta, keywords)
+                limited = [expectation(each.model, theta, **keywords) for each in self.constraints]
+        except ValueError as error:
+            text = "The result has no value. " + str(error).partition("\n")[0]
+            return [] if failed else [Trouble(Severity.WILD, text)]
+        if any(each.stopped == "interrupt" for each in (value, *limited)):
+            raise KeyboardInterrupt
+        (mean,), (stderr,) = map(jax.tree.leaves, (value.value, value.value_stderr))
+        fields |= {"value": mean.item(), "value_stderr": stderr.item(), "constraints": tuple(limited)}
+        if failed:
+            return []
+        levels = np.asarray(self.search.state.levels)[run]
+        found = [Trouble(Severity.WILD, text) for text in value.warnings if stderr]
+        return found + [each for source in self.sources for each in source.troubles(x, levels)]
+
+
+def _value(model: Any, objective: Objective, theta: Any, keywords: dict[str, Any]) -> Estimate:
+    if objective.kind == "mean":
+        return expectation(model, theta, **keywords)
+    (y,), alpha = jax.tree.leaves(simulate(model, theta, **keywords)), objective.alpha
+    gap = math.sqrt(alpha * (1 - alpha) / y.size)
+    low, value, high = np.quantile(y, np.clip(alpha + gap * np.array([-2, 0, 2]), 0, 1))
+    stderr = (high - low) / 4
+    if objective.kind == "cvar":
+        side, share = (1, 1 - alpha) if objective.tail == "upper" else (-1, alpha)
+        terms = value + side * np.maximum(side * (y - value), 0) / share
+        value, stderr = terms.mean(), terms.std(ddof=1) / math.sqrt(y.size)
+    return Estimate(value=value, value_stderr=stderr, n=y.size, dof=y.size - 1, seconds=0, stopped="n", warnings=())
+
+
+def _first_levels(model: Any, objective: Objective, recipe: Recipe, x: Any) -> tuple[Any, Any]:
+    """The quantile at each start, and the spread of the output there."""
+    if objective.kind == "mean":
+        return np.zeros((len(x), 0)), np.zeros((len(x), 0))
+    starts, which = np.unique(x, axis=0, return_inverse=True)
+    keywords = {"n": 16 * recipe.batch, "seed": recipe.budget.key, "args": recipe.args}
+    found = []
+    for start in starts:
+        leaves = jax.tree.leaves(simulate(model, recipe.parameters.at(start), **keywords))
+        require_one_number(sum(y[0].size for y in leaves))
+        y = leaves[0].astype(float)
+        low, level, high = np.quantile(y, [0.1, objective.alpha, 0.9])
+        found.append([level, high - low or y.std() or abs(level) or 1.0])
+    levels, spread = np.array(found)[which.ravel()].T[..., None]
+    return levels, spread
+
+
+def _kept(settings: dict[str, Any], key: tuple, make: Callable[[], Any], reads: Any) -> Any:
+    """Compiled code lives with the model, while the functions in `reads` see the same values."""
+    cache = traces_of(settings["model"]).setdefault("searches", {})
+    key, marks = (*key, id(reads)), fingerprint(reads)
+    if key in cache and cache[key][1] != marks:
+        del cache[key]
+    return remember(cache, key, lambda: (make(), marks, reads))[0]
+
+
+def _check_constraints(given: Any) -> list[Constraint]:
+    found = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    if not all(isinstance(each, Constraint) for each in found):
+        raise TypeError(
+            f"constraints must be a list of dsim.Constraint(model, at_most=...), but is {given!r}."
+        )
+    return found
+
+
+def _check_method(method: Any, objective: Objective) -> tuple[Estimator | None, Differences | None]:
+    named = {kind.name: kind for kind in (KieferWolfowitz, SPSA)}
+    if isinstance(method, str):
+        method = named.get(method.lower(), method)
+    method = method() if method in named.values() else method
+    if isinstance(method, Differences):
+        return None, method
+    try:
+        estimator = check_method("auto" if method is None else method)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f'{error} A search also takes "kw" and "spsa".') from None
+    if isinstance(estimator, FD):  # whose own steps would not respect the bounds
+        fixed = {"width": estimator.step, "decay": 0.0} if estimator.step else {}
+        return None, KieferWolfowitz(common=estimator.common, **fixed)
+    if estimator and objective.kind != "mean" and not getattr(estimator, "composes", True):
+        raise ValueError("That method's options are made for the output's mean. Leave them out.")
+    return estimator, None
+
+
+def _check_starts(thetas: list[Any], wrt: Any) -> tuple[Parameters, Any]:
+    first = Parameters(thetas[0], wrt)
+    each = [first if theta is thetas[0] else Parameters(theta, wrt) for theta in thetas]
+    starts = np.array([first.layout.flat(own.part, "Each start", np) for own in each])
+    fixed = [i for i in range(len(first.leaves)) if i not in first.places]
+    if not all(np.array_equal(own.leaves[i], first.leaves[i]) for own in each for i in fixed):
+        raise ValueError("The starts may differ only in the keys that `wrt` names.")
+    return first, starts
+
+
+def _batch(n: Any, steps: Any, batch: Any, points: int, objective: Objective, sampling: str) -> int:
+    if not (n is None or steps is None or batch is None):
+        raise ValueError("n is steps times batch: give at most two of them.")
+    if batch is not None:
+        batch = whole("batch", batch)
+    elif not (n is None or steps is None):
+        batch = max(whole("n", n) // (whole("steps", steps) * points), 1)
+    else:
+        usual = _BATCH if n is None else np.clip(math.sqrt(whole("n", n) / points) / 5, 2, 4096)
+        rare = 0 if objective.kind == "mean" else _IN_TAIL / min(objective.alpha, 1 - objective.alpha)
+        batch = 2 ** round(math.log2(max(usual, min(rare, 16 * usual))))
+    if sampling != "mc" and (batch < 2 or batch.bit_count() > 1):
+        raise ValueError(f'With sampling="{sampling}", batch must be a power of 2, but is {batch}.')
+    return int(batch)
