@@ -22,11 +22,13 @@ from .estimators.divisors import hides_a_sign
 from .estimators.edges import edge_prone
 from .estimators.errors import BiasWarning, NotApplicableError
 from .estimators.holding import Holding
+from .estimators.loops import bound_loops
 from .estimators.rule import SURVEY_SIZE, Estimator, Rule, Survey, substitute, weighted
 from .estimators.simulation import Notes
 from .samplers.streams import to_uniform
 
 _ALARM_LEVEL = 0.01
+_MANY_PARAMETERS = 64
 
 
 def surrogate(
@@ -92,6 +94,25 @@ def _rule(problem: Problem, estimator: Any, wrt: tuple[int, ...]) -> Rule:
         raise NotApplicableError(f"{error} {advice(problem, [estimator.name])}") from None
     if rule.bias:
         warn(f"{rule.bias} {advice(problem, [estimator.name])}", BiasWarning)
+    return _reversible(estimator, rule)
+
+
+def _reversible(estimator: Estimator, rule: Rule) -> Rule:
+    """JAX goes only forwards through a `while` loop, once for each parameter.
+
+    A loop that draws afresh cannot outlast the uniforms, so for many parameters it becomes a scan.
+    """
+    simulation = rule.simulation
+    if rule.shape[1] <= _MANY_PARAMETERS or rule.mode or rule.possible_modes() != ["forward"]:
+        return rule
+    loops = {node for draw in simulation.fresh for node in simulation.around[draw]}
+    program = bound_loops(simulation.program, simulation.u.size + 2, loops.__contains__)
+    bounded = simulation.rewritten(program)
+    bounded.fresh = simulation.fresh  # the same draws, but their counter is now hidden in a branch
+    with contextlib.suppress(NotApplicableError):
+        other = estimator.rule(bounded, rule.wrt)
+        if "reverse" in other.possible_modes():
+            return other
     return rule
 
 
@@ -104,7 +125,7 @@ def _choose(problem: Problem, wrt: tuple[int, ...]) -> list[Rule]:
         if needless or any(problem.obstacle(estimator, leaf) for leaf in wrt):
             continue
         with contextlib.suppress(NotApplicableError):
-            if not any(_doubt(rule := problem.rule(estimator, wrt))):
+            if not any(_doubt(rule := _reversible(estimator, problem.rule(estimator, wrt)))):
                 return [rule]
             doubtful.append(rule)
     if doubtful:

@@ -1,5 +1,7 @@
 """The loss function for the user's own `jax.grad`."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,6 +106,66 @@ def test_it_trains_with_optax_inside_a_scan():
 
     (logits, _), _ = lax.scan(step, (jnp.zeros(3), optimizer.init(jnp.zeros(3))), KEYS)
     assert jax.nn.softmax(logits)[1] > 0.98
+
+
+def network(width):
+    sizes = [(1, width), (width, width), (width, 3)]
+    normal = np.random.default_rng(0).normal
+    return [(normal(size=(m, n)) / m**0.5, np.zeros(n)) for m, n in sizes]
+
+
+def push(layers, x, u):
+    signal = x[None]
+    for weights, bias in layers[:-1]:
+        signal = jnp.tanh(signal @ weights + bias)
+    return Categorical(logits=signal @ layers[-1][0] + layers[-1][1]).sample(u) - 1
+
+
+def test_it_trains_a_policy_of_ten_thousand_weights():
+    """Three times, a point is thrown onto (-1.5, 1.5) and pushed. At best, it is rounded to 0."""
+
+    @dsim.model(uniforms=(3, 2))
+    def cost(layers, u):
+        def step(_, u):
+            x = 3 * u[0] - 1.5
+            return None, (x + push(layers, x, u[1])) ** 2
+
+        return lax.scan(step, None, u)[1].mean()
+
+    loss, optimizer, layers = dsim.surrogate(cost, n=128), optax.adam(0.01), network(98)
+    assert sum(x.size for x in jax.tree.leaves(layers)) > 10_000
+
+    @jax.jit
+    def step(layers, state, key):
+        value, gradient = jax.value_and_grad(loss)(layers, key)
+        updates, state = optimizer.update(gradient, state)
+        return optax.apply_updates(layers, updates), state, value
+
+    state, values = jax.jit(optimizer.init)(layers), []
+    for key in KEYS:
+        layers, state, value = step(layers, state, key)
+        values.append(value)
+    assert values[0] > 0.5
+    assert 1 / 12 - 0.003 < np.mean(values[-50:]) < 1.2 / 12
+
+
+def test_many_weights_go_backwards_through_an_episode():
+    """Forwards, each replication would carry a derivative for each weight."""
+
+    @dsim.model(uniforms=8)
+    def length(layers, u):
+        def turn(now):
+            return now[0] + 1, now[1] + push(layers, now[1], u[now[0]])
+
+        return lax.while_loop(lambda now: (now[1] == 0) & (now[0] < 8), turn, (0, 0.0))[0]
+
+    def exact(layers):
+        signal = jnp.tanh(jnp.tanh(layers[0][1]) @ layers[1][0] + layers[1][1])
+        return jnp.sum(jax.nn.softmax(signal @ layers[2][0] + layers[2][1])[1] ** jnp.arange(8))
+
+    layers, gradient = network(10), jax.grad(dsim.surrogate(length, n=128))  # 163 weights
+    assert not re.search(r"[\[,]163[,\]]", str(jax.make_jaxpr(gradient)(layers, KEYS[0])))
+    assert_unbiased(gradient, layers, jax.jit(jax.grad(exact))(layers))
 
 
 def test_the_gradient_of_a_scan_over_it():
