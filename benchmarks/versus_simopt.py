@@ -121,7 +121,9 @@ def compare(name, records):
     needed = whole * next(share for share in SHARES if theirs(best, share).mean() <= goal)
 
     for method in methods:
-        ours = partial(dsim.minimize, model, start, bounds=(low, None), method=method, progress=False)
+        ours = partial(
+            dsim.minimize, model, start, bounds=(low, None), method=method, progress=False
+        )
         runs = [ours(n=budget, seed=seed) for seed in range(RUNS)]
         counts = [round(share * runs[0].steps) for share in SHARES]
         # The plain averages are judged, since `theta` may gain from the runs for its error bar.

@@ -49,9 +49,13 @@ class Constraint:
 
     def _limits(self, outputs: int) -> list[tuple[int, Any]]:
         """Each limit, after the sign that makes its excess positive."""
-        sides = [(s, np.ravel(x)) for s, x in ((1, self.at_most), (-1, self.at_least)) if x is not None]
+        sides = [
+            (s, np.ravel(x)) for s, x in ((1, self.at_most), (-1, self.at_least)) if x is not None
+        ]
         if any(len(x) not in (1, outputs) for _, x in sides):
-            raise ValueError(f"A constraint's model returns {outputs} numbers: give 1 limit, or as many.")
+            raise ValueError(
+                f"A constraint's model returns {outputs} numbers: give 1 limit, or as many."
+            )
         return [(sign, np.broadcast_to(x, outputs).astype(float)) for sign, x in sides]
 
 
@@ -137,7 +141,9 @@ def oracle(
             rows = [(data.sign * value, data.sign * gradient)]
             for batch, signs, limits in zip(others, sides, data.limits, strict=True):
                 rows += [_excess(batch, *limit) for limit in zip(signs, limits, strict=True)]
-            codes = [jnp.where(b.code > 0, b.code * len(batches) + i, 0) for i, b in enumerate(batches)]
+            codes = [
+                jnp.where(b.code > 0, b.code * len(batches) + i, 0) for i, b in enumerate(batches)
+            ]
             values, gradients = map(jnp.concatenate, zip(*rows, strict=True))
             return Sample(values, gradients, residual, jnp.array(codes).max())
 
@@ -165,7 +171,9 @@ def _measure(objective: Objective, batch: Batch, levels: Array, alpha: Array) ->
     if batch.duration is None or batch.d_duration is None:
         return mean, slope, jnp.zeros(0)
     n = len(batch.duration)
-    reward, duration = ((x.sum(-1, keepdims=True) - x) / (n - 1) for x in (batch.reward, batch.duration))
+    reward, duration = (
+        (x.sum(-1, keepdims=True) - x) / (n - 1) for x in (batch.reward, batch.duration)
+    )
     slope = (batch.d_reward * duration - reward[:, None] * batch.d_duration).mean(axis=-1)
     return mean / batch.duration.mean(), slope, jnp.zeros(0)
 

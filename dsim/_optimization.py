@@ -87,8 +87,8 @@ def _optimize(given: dict[str, Any], sign: int) -> Any:
     began = time.perf_counter()
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(list(given.values()))):
         raise TypeError(
-            "A search cannot be traced by JAX. For many runs use `starts`; inside jax.jit, jax.grad "
-            "or jax.vmap, use dsim.surrogate."
+            "A search cannot be traced by JAX. For many runs use `starts`; inside jax.jit, "
+            "jax.grad or jax.vmap, use dsim.surrogate."
         )
     settings = {name: value for name, value in given.items() if name not in _OF_ONE_CALL}
     settings["the direction"] = sign

@@ -16,7 +16,7 @@ class Optimum(Solution):
     """A `dsim.optim.Solution` for a model. `print` shows it as a table.
 
     Attributes:
-        constraints: For each, an `Estimate` of its model's mean at `theta`, from fresh replications.
+        constraints: An `Estimate` of the mean of each at `theta`, from fresh replications.
         multipliers: One for each limit: a constraint's `at_most`, then its `at_least`. They are
             NaN for a quantile or a long-run mean.
         n: The replications that the steps took, without those for pilots and error bars.

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from ._arguments import check_parameter, lists_as_arrays, select
 from ._choice import advice, plan_for
 from ._cost import power_of_two_below
 from ._diagnostics import Severity, Trouble, gradient_troubles
-from ._engine import DEFAULT_N, Budget
+from ._engine import DEFAULT_N, Budget, Tally, run
 from ._estimation import plain_job
 from ._job import Job
 from ._lanes import Lanes
@@ -36,12 +36,19 @@ class Parameters:
     def __init__(self, theta: Any, wrt: Any) -> None:
         named, self._structure = jax.tree.flatten_with_path(lists_as_arrays(theta))
         self.leaves = [
-            np.asarray(check_parameter("theta" + jax.tree_util.keystr(path), x)) for path, x in named
+            np.asarray(check_parameter("theta" + jax.tree_util.keystr(path), x))
+            for path, x in named
         ]
         moved = select(self._structure.unflatten(range(len(named))), wrt)
         self.wrt, self.places = wrt, jax.tree.leaves(moved)
         self.part = jax.tree.map(self.leaves.__getitem__, moved)
         self.layout = Layout.of(self.part)
+
+    @property
+    def columns(self) -> Any:
+        """Where the numbers that move lie among all of theta's."""
+        ends = np.cumsum([0, *(x.size for x in self.leaves)])
+        return np.concatenate([np.arange(ends[i], ends[i + 1]) for i in self.places])
 
     def at(self, x: Any) -> Any:
         """All of theta, with the vector `x` as the part that moves."""
@@ -155,12 +162,11 @@ class ModelSource(Source):
     def _run(self, job: Job, inputs: list[Array], key: Array) -> Sample:
         kernel, n, sampling = job.kernel, self.recipe.batch, self.recipe.sampling
         width = n if n <= kernel.width else power_of_two_below(kernel.width)
-        wanted = tuple(var for var in kernel.program.outputs if var.size)
         directions = jnp.asarray(_directions(kernel.uniforms, sampling, n))
 
         def tile(start: Array) -> list[Array]:
             stream = Stream(sampling, key, start, width, directions)
-            return Lanes(replace(kernel.program, outputs=wanted), width, stream)(inputs)
+            return Lanes(kernel._filled, width, stream)(inputs)
 
         if width == n:
             columns = tile(jnp.array(0))
@@ -169,11 +175,12 @@ class ModelSource(Source):
             columns = [jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :n] for x in tiles]
         found = iter(lax.optimization_barrier(columns))
         sample = Sample._make(
-            next(found) if var.size else jnp.zeros((*var.shape, n)) for var in kernel.program.outputs
+            next(found) if var.size else jnp.zeros((*var.shape, n))
+            for var in kernel.program.outputs
         )
         if not (job.rule.baseline and sampling == "mc" and n > 1):
             return sample
-        # The fitted baseline goes stale as theta moves. The mean of the other replications does not.
+        # The fitted baseline goes stale as theta moves. The mean of the others does not.
         others = (sample.value.sum(axis=-1, keepdims=True) - sample.value) / (n - 1)
         change = (inputs[-1][0][..., None] - others[:, None]) * sample.scores[0]
         return sample._replace(derivative=sample.derivative + change)
@@ -216,17 +223,21 @@ class ModelSource(Source):
         for old in self.jobs if self.owners else ():
             found = [Trouble(Severity.BIASED, old.rule.bias)] * bool(old.rule.bias)
             try:
-                tally = (job := Job(problem, old.rule, self.recipe.budget)).pilot()
+                job = Job(problem, old.rule, self.recipe.budget)
+                leaves = [leaf for leaf, owner in self.owners.items() if owner is old]
+                if _grave(job, job.pilot(), leaves):  # a pilot is too short to be sure
+                    found += _grave(job, run([job], job.budget).tallies[0], leaves)
             except ValueError as error:
                 found.append(Trouble(Severity.FAILED, str(error).partition("\n")[0]))
-            else:
-                leaves = (leaf for leaf, owner in self.owners.items() if owner is old)
-                found += [each for leaf in leaves for each in gradient_troubles(job, tally, leaf)]
             for severity, text, shared_by in found:
                 if severity == Severity.BIASED:
                     text += " " + advice(problem, [*shared_by, old.rule.method])
-                if severity >= Severity.WILD:
-                    yield Trouble(severity, f"At the result: {text}")
+                yield Trouble(severity, f"At the result: {text}")
+
+
+def _grave(job: Job, tally: Tally, leaves: list[int]) -> list[Trouble]:
+    found = (each for leaf in leaves for each in gradient_troubles(job, tally, leaf))
+    return [trouble for trouble in found if trouble.severity >= Severity.WILD]
 
 
 def _only_pathwise(problem: Problem) -> bool:

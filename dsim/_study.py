@@ -12,19 +12,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._api import expectation, simulate
+from ._appraisal import appraise, first_levels
 from ._arguments import check_method, check_seed
 from ._closure import fingerprint
 from ._cost import require_memory
 from ._diagnostics import Severity, Trouble
 from ._engine import DEFAULT_N, Budget
+from ._goal_source import cache_of, check_objective, source_for, thinning
 from ._kernel import _CPU_OPTIONS
-from ._model import traces_of
 from ._objectives import Constraint, Data, Objective, needs_centre, oracle, require_one_number
 from ._optimum import Optimum
 from ._problem import remember
-from ._results import Estimate
-from ._sources import ModelSource, Parameters, Recipe, Source
+from ._sources import Parameters, Recipe, Source
 from .estimators import FD
 from .estimators.rule import Estimator
 from .optim import SPSA, KieferWolfowitz, Solutions
@@ -65,16 +64,20 @@ class Study:
     def begin(cls, settings: dict[str, Any], n: Any, steps: Any) -> "Study":
         given = settings.get
         objective = Objective.checked(*map(given, ("objective", "alpha", "tail", "the direction")))
+        check_objective(given("model"), objective.kind)
         constraints = _check_constraints(given("constraints"))
         estimator, differences = _check_method(given("method"), objective)
-        parameters, starts = _check_starts(first_thetas(given("theta0"), given("starts")), given("wrt"))
+        parameters, starts = _check_starts(
+            first_thetas(given("theta0"), given("starts")), given("wrt")
+        )
         low, high = parameters.layout.bounds(given("bounds"))
 
         points = 1
         if differences:
             points = 2 * differences.pairs(len(low)) + needs_centre(objective, len(constraints))
         sampling = given("sampling") or "mc"
-        batch = _batch(n, steps, given("batch"), points, objective, sampling)
+        usual = _BATCH // thinning(given("model"))
+        batch = _batch(n, steps, given("batch"), usual, points, objective, sampling)
         key = check_seed(0 if given("seed") is None else given("seed"))
         budget = Budget.checked(None, subkey(key, _PILOTS), sampling, None, None, False)
         budget = replace(budget, n=whole("n", n or DEFAULT_N), sampling="mc")
@@ -85,12 +88,22 @@ class Study:
         make = partial(Space, parameters.layout, given("projection"), bounded)
         space = _kept(settings, (parameters.layout, bounded), make, given("projection"))
         x = space.entered(starts, low, high)
-        levels, spread = _first_levels(given("model"), objective, recipe, x)
+        levels, spread = first_levels(given("model"), objective, recipe, x)
         models = [(given("model"), objective.view), *((each.model, None) for each in constraints)]
-        sources = [ModelSource(model, view, recipe, x[0], levels[0]) for model, view in models]
+        sources = [source_for(model, view, recipe, x[0], levels[0]) for model, view in models]
         require_one_number(sources[0].outputs)
 
-        study = cls(settings, objective, constraints, differences, recipe, batch * points, key, sources, None)  # type: ignore[arg-type]
+        study = cls(
+            settings,
+            objective,
+            constraints,
+            differences,
+            recipe,
+            batch * points,
+            key,
+            sources,
+            None,
+        )  # type: ignore[arg-type]
         keys = keys_of([subkey(subkey(key, _STEPS), i) for i in range(len(x))])
         search = Search.at(*study._compiled(space, len(x)), (low, high), x, keys, levels, spread)
         return replace(study, search=search)
@@ -132,7 +145,9 @@ class Study:
         search = aimed(self.search, steps, bool(precise))
         loop = search.loop
         require_memory(
-            0 if precise else 24 * search.target * loop.runs * loop.layout.size * (2 + loop.constraints),
+            0
+            if precise
+            else 24 * search.target * loop.runs * loop.layout.size * (2 + loop.constraints),
             f"The paths of {loop.runs:,} runs of {search.target:,} steps",
             "Take fewer steps with a larger batch; or write your own loop with dsim.surrogate.",
         )
@@ -161,38 +176,46 @@ class Study:
         method = self.differences.name if self.differences else "+".join(dict.fromkeys(methods))
         for _, fields in reports:
             fields |= {"value": np.nan, "value_stderr": np.nan}
-            fields |= {"constraints": (None,) * len(self.constraints), "n": fields["steps"] * self.cost}
+            fields |= {
+                "constraints": (None,) * len(self.constraints),
+                "n": fields["steps"] * self.cost,
+            }
             if self.objective.kind == "quantile" or any(source.ratio for source in self.sources):
                 fields["multipliers"] = fields["multipliers"] * np.nan
         with contextlib.suppress(KeyboardInterrupt):  # the search is not lost for want of a value
-            for run, (verdict, fields) in enumerate(reports):
-                found = self._appraise(run, verdict.x, fields)
+            for number, (verdict, fields) in enumerate(reports):
+                found = self._appraise(number, verdict.x, fields)
                 fields["warnings"] += tuple(dict.fromkeys(trouble.text for trouble in found))
                 troubles += found
-        shared |= {"batch": self.recipe.batch, "method": method, "seconds": time.perf_counter() - began}
+        shared |= {
+            "batch": self.recipe.batch,
+            "method": method,
+            "seconds": time.perf_counter() - began,
+        }
         private = {"_sign": self.objective.sign, "_resume": self}
         return Solutions(Optimum(**fields, **shared, **private) for _, fields in reports), troubles
 
     def _appraise(self, run: int, x: Any, fields: dict[str, Any]) -> list[Trouble]:
         """Fills in the value and the constraints, and looks again at the method."""
         theta, failed = self.recipe.parameters.at(x), self.search.ends[run]
-        keywords = {
-            "n": int(np.clip(self.search.step * self.cost, *_FRESH)),
-            "seed": subkey(subkey(self.key, _VALUES), run),
-            "args": self.recipe.args,
-            "progress": False,
-        }
+        models = [(self.settings["model"], self.objective)]
+        models += [(each.model, self.objective._replace(kind="mean")) for each in self.constraints]
+        n = int(np.clip(self.search.step * self.cost, *_FRESH)) // thinning(models[0][0])
+        budget = Budget(n, subkey(subkey(self.key, _VALUES), run))
         try:
             with warnings.catch_warnings(action="ignore"):  # they are in the estimates
-                value = _value(self.settings["model"], self.objective, theta, keywords)
-                limited = [expectation(each.model, theta, **keywords) for each in self.constraints]
+                value, *limited = (appraise(*x, theta, self.recipe.args, budget) for x in models)
         except ValueError as error:
             text = "The result has no value. " + str(error).partition("\n")[0]
             return [] if failed else [Trouble(Severity.WILD, text)]
         if any(each.stopped == "interrupt" for each in (value, *limited)):
             raise KeyboardInterrupt
         (mean,), (stderr,) = map(jax.tree.leaves, (value.value, value.value_stderr))
-        fields |= {"value": mean.item(), "value_stderr": stderr.item(), "constraints": tuple(limited)}
+        fields |= {
+            "value": mean.item(),
+            "value_stderr": stderr.item(),
+            "constraints": tuple(limited),
+        }
         if failed:
             return []
         levels = np.asarray(self.search.state.levels)[run]
@@ -200,40 +223,9 @@ class Study:
         return found + [each for source in self.sources for each in source.troubles(x, levels)]
 
 
-def _value(model: Any, objective: Objective, theta: Any, keywords: dict[str, Any]) -> Estimate:
-    if objective.kind == "mean":
-        return expectation(model, theta, **keywords)
-    (y,), alpha = jax.tree.leaves(simulate(model, theta, **keywords)), objective.alpha
-    gap = math.sqrt(alpha * (1 - alpha) / y.size)
-    low, value, high = np.quantile(y, np.clip(alpha + gap * np.array([-2, 0, 2]), 0, 1))
-    stderr = (high - low) / 4
-    if objective.kind == "cvar":
-        side, share = (1, 1 - alpha) if objective.tail == "upper" else (-1, alpha)
-        terms = value + side * np.maximum(side * (y - value), 0) / share
-        value, stderr = terms.mean(), terms.std(ddof=1) / math.sqrt(y.size)
-    return Estimate(value=value, value_stderr=stderr, n=y.size, dof=y.size - 1, seconds=0, stopped="n", warnings=())
-
-
-def _first_levels(model: Any, objective: Objective, recipe: Recipe, x: Any) -> tuple[Any, Any]:
-    """The quantile at each start, and the spread of the output there."""
-    if objective.kind == "mean":
-        return np.zeros((len(x), 0)), np.zeros((len(x), 0))
-    starts, which = np.unique(x, axis=0, return_inverse=True)
-    keywords = {"n": 16 * recipe.batch, "seed": recipe.budget.key, "args": recipe.args}
-    found = []
-    for start in starts:
-        leaves = jax.tree.leaves(simulate(model, recipe.parameters.at(start), **keywords))
-        require_one_number(sum(y[0].size for y in leaves))
-        y = leaves[0].astype(float)
-        low, level, high = np.quantile(y, [0.1, objective.alpha, 0.9])
-        found.append([level, high - low or y.std() or abs(level) or 1.0])
-    levels, spread = np.array(found)[which.ravel()].T[..., None]
-    return levels, spread
-
-
 def _kept(settings: dict[str, Any], key: tuple, make: Callable[[], Any], reads: Any) -> Any:
     """Compiled code lives with the model, while the functions in `reads` see the same values."""
-    cache = traces_of(settings["model"]).setdefault("searches", {})
+    cache = cache_of(settings["model"])
     key, marks = (*key, id(reads)), fingerprint(reads)
     if key in cache and cache[key][1] != marks:
         del cache[key]
@@ -263,7 +255,7 @@ def _check_method(method: Any, objective: Objective) -> tuple[Estimator | None, 
     if isinstance(estimator, FD):  # whose own steps would not respect the bounds
         fixed = {"width": estimator.step, "decay": 0.0} if estimator.step else {}
         return None, KieferWolfowitz(common=estimator.common, **fixed)
-    if estimator and objective.kind != "mean" and not getattr(estimator, "composes", True):
+    if estimator and objective.kind != "mean" and not estimator.composes:
         raise ValueError("That method's options are made for the output's mean. Leave them out.")
     return estimator, None
 
@@ -278,7 +270,9 @@ def _check_starts(thetas: list[Any], wrt: Any) -> tuple[Parameters, Any]:
     return first, starts
 
 
-def _batch(n: Any, steps: Any, batch: Any, points: int, objective: Objective, sampling: str) -> int:
+def _batch(
+    n: Any, steps: Any, batch: Any, usual: float, points: int, objective: Objective, sampling: str
+) -> int:
     if not (n is None or steps is None or batch is None):
         raise ValueError("n is steps times batch: give at most two of them.")
     if batch is not None:
@@ -286,8 +280,10 @@ def _batch(n: Any, steps: Any, batch: Any, points: int, objective: Objective, sa
     elif not (n is None or steps is None):
         batch = max(whole("n", n) // (whole("steps", steps) * points), 1)
     else:
-        usual = _BATCH if n is None else np.clip(math.sqrt(whole("n", n) / points) / 5, 2, 4096)
-        rare = 0 if objective.kind == "mean" else _IN_TAIL / min(objective.alpha, 1 - objective.alpha)
+        usual = usual if n is None else np.clip(math.sqrt(whole("n", n) / points) / 5, 2, 4096)
+        rare = (
+            0 if objective.kind == "mean" else _IN_TAIL / min(objective.alpha, 1 - objective.alpha)
+        )
         batch = 2 ** round(math.log2(max(usual, min(rare, 16 * usual))))
     if sampling != "mc" and (batch < 2 or batch.bit_count() > 1):
         raise ValueError(f'With sampling="{sampling}", batch must be a power of 2, but is {batch}.')

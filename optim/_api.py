@@ -117,7 +117,8 @@ def _begin(
     if not (method is None or isinstance(method, Differences)):
         raise TypeError(f"method must be None, KieferWolfowitz() or SPSA(), but is {method!r}.")
     thetas = [
-        jax.tree.map(np.asarray, theta, is_leaf=_is_vector) for theta in first_thetas(theta0, starts)
+        jax.tree.map(np.asarray, theta, is_leaf=_is_vector)
+        for theta in first_thetas(theta0, starts)
     ]
     layout = Layout.of(thetas[0])
     space, (low, high) = Space(layout, projection, bounds is not None), layout.bounds(bounds)

@@ -106,7 +106,7 @@ class Loop:
         unknown = jnp.where(unknown > 0, unknown, jnp.where(width > 0, jnp.minimum(width, 1), 1))
         size = jnp.where(x == 0, SCALE_OF_ZERO * unknown, abs(x))
         optimizer = (self.optimizer or self_tuning(size)).init(self.layout.tree(x))
-        tracker = self_tuning(4 * spread).init(jnp.zeros_like(levels))
+        tracker = self_tuning(spread).init(jnp.zeros_like(levels)) if levels.size else None
         rows = 1 + self.constraints
         duals = Duals.of(Sample(jnp.zeros(rows), jnp.zeros((rows, x.size)), None, None))
         limit = GROWTH_LIMIT * jnp.maximum(size, 1)
@@ -133,7 +133,9 @@ class Loop:
             tree(along(gradient)), state.optimizer, tree(x), value=sample.value[0]
         )
         moved = region.nearest(x + along(self.layout.flat(update, "The optimizer's update")))
-        shift, tracker = self_tuning().update(sample.residual, state.tracker, levels - state.origin)
+        shift, tracker = sample.residual, state.tracker
+        if levels.size:
+            shift, tracker = self_tuning().update(shift, tracker, levels - state.origin)
 
         failures = (
             (sample.fault != 0, sample.fault),
@@ -165,17 +167,22 @@ class Loop:
         region, p = self.space.region(low, high), self.layout.size
 
         def keys_at(number: Array) -> Array:
-            return jax.random.key_data(jax.vmap(jax.random.fold_in, (0, None))(_key(state.key), number))
+            return jax.random.key_data(
+                jax.vmap(jax.random.fold_in, (0, None))(_key(state.key), number)
+            )
 
         keys = jax.vmap(keys_at)(block.numbers)
 
         def turn(now: tuple) -> tuple:
             done, state, rows, _ = now
-            point = block.points[done]
-            probe = state._replace(x=point[:, :p], levels=point[:, p:])
+            # A run that has failed follows another, since it may be slow to fail again.
+            point = jnp.hstack([state.x, state.levels])
+            if self.runs > 1:
+                point = _where(block.alive, point, point[block.alive.argmax()])
+            point = jnp.where(block.probing, block.points[done], point)
+            asked = state._replace(x=point[:, :p], levels=point[:, p:])
             number = block.step + done * ~block.probing
             step = functools.partial(self._step, data, region, number, block.probing)
-            asked = _where(block.probing, probe, state)
             after, record, codes = _each_run(step, self.runs)(asked, keys[done])
             row = jnp.concatenate([x.reshape(self.runs, -1) for x in record], axis=1)
             row = jnp.where(codes[:, None] > 0, jnp.nan, row)

@@ -28,7 +28,9 @@ class Duals(NamedTuple):
         return cls(jnp.zeros_like(value), value, value**2, gradient[1:], gradient[0] ** 2)
 
 
-def lagrangian(duals: Duals, sample: Sample, size: Array, span: Array) -> tuple[Array, Array, Duals]:
+def lagrangian(
+    duals: Duals, sample: Sample, size: Array, span: Array
+) -> tuple[Array, Array, Duals]:
     """The Lagrangian's gradient, the multipliers, and the next state.
 
     What multiplies this step's noise comes from earlier steps, so that the product is unbiased.

@@ -96,7 +96,9 @@ class Search:
         end = End(last, stopped, f"The run {stopped} after {self.step:,} steps, at {x}. {cause}")
         return replace(self, ends=(*self.ends[:run], end, *self.ends[run + 1 :]))
 
-    def _block(self, length: int, points: Any = None, numbers: Any = None) -> tuple[State, Any, Any]:
+    def _block(
+        self, length: int, points: Any = None, numbers: Any = None
+    ) -> tuple[State, Any, Any]:
         capacity, probing = self.loop.capacity, points is not None
         shape = capacity, self.loop.runs, self.loop.layout.size + self.state.levels.shape[1]
         places = MOST_STEPS + numbers if probing else self.step + np.arange(capacity)

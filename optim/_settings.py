@@ -85,7 +85,9 @@ def resumed(result: Any, given: dict[str, Any]) -> Any:
 
 def _same(first: Any, second: Any) -> bool:
     def equal(x: Any, y: Any) -> bool:
-        keys = (jax.dtypes.issubdtype(getattr(z, "dtype", int), jax.dtypes.prng_key) for z in (x, y))
+        keys = (
+            jax.dtypes.issubdtype(getattr(z, "dtype", int), jax.dtypes.prng_key) for z in (x, y)
+        )
         return x is y or bool(np.all(x == y) if any(keys) else np.array_equal(x, y))
 
     leaves = list(map(jax.tree.leaves, (first, second)))

@@ -29,7 +29,7 @@ class Solution:
         value: The objective at `theta`, from fresh samples.
         value_stderr: Its standard error.
         path: The iterates, from the start, shaped like theta with one more axis in front.
-        multipliers: For each constraint, by how much the optimum improves per unit that it is eased.
+        multipliers: By how much the optimum improves, per unit that each constraint is eased.
         stopped: "steps", "tolerance", "interrupt", "diverged" or "failed".
         reason: The same in words, with the cause of a failure.
         warnings: The texts of the warnings that apply to it.
@@ -62,7 +62,7 @@ class Solution:
         """Draws the path of the first ten parameters, and their averages with 95% intervals.
 
         Args:
-            ax: Matplotlib axes, which are returned; or one for each parameter. By default, new ones.
+            ax: Matplotlib axes, which are returned; or one for each parameter.
         """
         return _plot([self], self, ax)
 
@@ -70,7 +70,9 @@ class Solution:
         return vars(self) | {"_resume": None}  # compiled code cannot be stored
 
     def __repr__(self) -> str:
-        rows = zip(Layout.of(self.theta).names(), *_flat(self.theta, self.theta_stderr), strict=True)
+        rows = zip(
+            Layout.of(self.theta).names(), *_flat(self.theta, self.theta_stderr), strict=True
+        )
         lines = [f"{name} = {x:.6g} +- {error:.2g}" for name, x, error in rows]
         lines = lines[:_MOST_LINES] + ["..."] * (len(lines) > _MOST_LINES)
         lines += [f"value = {self.value:.6g} +- {self.value_stderr:.2g}", self.reason]
@@ -131,7 +133,9 @@ def _plot(results: Sequence[Solution], best: Solution, ax: Any) -> Any:
             span = [best.steps // 2, best.steps]
             own.plot(span, [x, x], color="black", linewidth=1, linestyle="--")
             if np.isfinite(stderr):
-                own.fill_between(span, x - Z95 * stderr, x + Z95 * stderr, color=f"C{i}", alpha=0.25)
+                own.fill_between(
+                    span, x - Z95 * stderr, x + Z95 * stderr, color=f"C{i}", alpha=0.25
+                )
     for own, lines in legends.items():
         own.set_xlabel("step")
         own.set_ylabel(lines[0].get_label() if len(lines) == 1 else "theta", usetex=False)

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 SCALE_OF_ZERO = 0.1  # a parameter that starts at 0 says nothing of its size
 
 _FIRST_STEP, _LONGEST_STEP = 0.1, 0.25  # as shares of a parameter's size
-_LEARNING = 0.3
+_LEARNING = 0.6
 _WARY_STEPS = 300
 
 
@@ -79,7 +79,7 @@ def polyak_ruppert(start: int = 0) -> optax.GradientTransformation:
 
 def memory(step: Array) -> Array:
     """Over how many steps running means extend. Above the power 1/2, averaging is efficient."""
-    return 2 + jnp.asarray(step, float) ** 0.6 / 4
+    return 2 + jnp.asarray(step, float) ** 0.7 / 5
 
 
 class SelfTuningState(NamedTuple):
@@ -100,7 +100,7 @@ def self_tuning(scale: Any = None) -> optax.GradientTransformation:
     Each parameter moves by length x gradient / rms. Both factors come from earlier steps only, so
     skewed noise does not move the optimum. The length grows while the gradient agrees with its own
     running mean, and shrinks while it disagrees (Kesten, 1958; Jacobs, 1988). It settles where
-    step size x curvature is about 8 / n^0.6.
+    step size x curvature is about 5 / n^0.7.
 
     Args:
         scale: The parameters' sizes, shaped like them. By default their first absolute values.
@@ -129,17 +129,17 @@ def self_tuning(scale: Any = None) -> optax.GradientTransformation:
         length = jnp.minimum(state.length, _LONGEST_STEP * reach * sureness)
 
         rms = jnp.where(state.rms > 0, state.rms, abs(gradient))
-        limit = 2 * jnp.sqrt(span)
-        push = jnp.clip(gradient / jnp.where(rms > 0, rms, 1), -limit, limit)
-        move = jnp.clip(-length * push, -2 * _LONGEST_STEP * reach, 2 * _LONGEST_STEP * reach)
+        patience = span + state.steps.astype(x.dtype) / 16  # rare large gradients count too
+        push = _within(gradient / jnp.where(rms > 0, rms, 1), 2 * jnp.sqrt(patience))
+        move = _within(-length * push, 2 * _LONGEST_STEP * reach)
 
-        # Around the optimum, push x trend averages -1 / (3 span) at the step size that is sought.
-        agreement = jnp.clip(push * state.trend + push**2 / (3 * span), -1, 1)
+        # Around the optimum, push x trend averages -1 / (4 span) at the step size that is sought.
+        agreement = _within(push * state.trend + push**2 / (4 * span), 3)
         flips = jnp.sign(push) * jnp.where(push * state.flips < 0, abs(state.flips) + 1, 1)
         bounces = abs(flips) > 4 + 3 * jnp.log2(span)  # too often for chance
         learnt = (
-            length * jnp.exp(_LEARNING * agreement) * jnp.where(bounces, 0.5, 1),
-            rms * jnp.sqrt(1 + (push**2 - 1) / span),
+            length * jnp.exp(_LEARNING / jnp.sqrt(span) * agreement) * jnp.where(bounces, 0.5, 1),
+            rms * jnp.sqrt(1 + (push**2 - 1) / patience),
             state.trend + (push - state.trend) / span,
         )
         # A gradient of exactly 0, as at a bound, teaches nothing.
@@ -149,6 +149,10 @@ def self_tuning(scale: Any = None) -> optax.GradientTransformation:
         return unravel(move), after
 
     return optax.GradientTransformation(init, update)
+
+
+def _within(x: Array, limit: Array | float) -> Array:
+    return jnp.clip(x, -limit, limit)
 
 
 def _required(params: Any, name: str) -> Any:

@@ -20,6 +20,7 @@ from ._search import Search
 Z95 = 1.959964
 _LEAST_STEPS, _MOST_UNKNOWNS = 16, 256
 _SIGNIFICANT = 4.5
+_STILL = 1e-7  # of its size: an unknown that varies less is taken not to vary
 
 
 class Verdict(NamedTuple):
@@ -66,11 +67,13 @@ def judge(search: Search, record: Record) -> list[Verdict]:
         note = f"Error bars need {_LEAST_STEPS} steps, and at most {_MOST_UNKNOWNS} parameters."
         return [verdict._replace(note=note) for verdict in verdicts]
 
-    count = max(search.step // 4, 32)
+    count = max(search.step // 4, 32, 8 * centres.shape[1])
     fresh = search.ask(np.broadcast_to(centres, (count, *centres.shape)), np.arange(count))
     size = np.hstack([search.state.size, abs(levels) + record.levels.std(axis=0) + 1e-100])
-    spread = np.concatenate([record.x[window], record.levels[window]], axis=-1).std(axis=0)
-    widths = np.where(spread > 1e-7 * size, 6 * spread, 0.02 * size)
+    swings = np.concatenate([record.x[window], record.levels[window]], axis=-1) - centres
+    spread = np.where(swings.std(axis=0) > _STILL * size, swings.std(axis=0), 0)
+    widths = np.where(spread > 0, 3 * spread, 0.02 * size)
+    directions = _directions(swings / np.where(spread > 0, spread, np.inf), count)
     # A model that was run on one side of 0 only may fail on the other.
     one_sided = (record.x > 0).all(axis=0) | (record.x < 0).all(axis=0)
     widest = np.hstack([np.where(one_sided, 0.3 * abs(centres[:, :p]), size[:, :p]), size[:, p:]])
@@ -79,7 +82,7 @@ def judge(search: Search, record: Record) -> list[Verdict]:
         if not pending:
             break
         widths = np.minimum(widths, widest)
-        probes = _probes(search, centres, widths, max(count, 8 * centres.shape[1]), count)
+        probes = _probes(search, centres, widths * directions)
         for run in list(pending):
             parts = (_of_run(record, run, window), _of_run(probes, run), _of_run(fresh, run))
             verdict = verdicts[run]._replace(stderr=np.full(p, np.nan), doubts=(_FAILS_NEARBY,))
@@ -98,13 +101,24 @@ def judge(search: Search, record: Record) -> list[Verdict]:
 _FAILS_NEARBY = "The gradient fails at or near the result, so theta has no error bar."
 
 
-def _probes(search: Search, centres: Any, widths: Any, pairs: int, first: int) -> Record:
+def _directions(swings: Any, count: int) -> Any:
+    """Of shape (count, runs, unknowns), and about as correlated as the standardised swings."""
+    unknowns = swings.shape[-1]
+    by_run = np.moveaxis(swings, 0, -1)
+    correlation = 0.9 * by_run @ by_run.mT / len(swings)
+    correlation[:, range(unknowns), range(unknowns)] = 1
+    values, vectors = np.linalg.eigh(correlation)
+    root = vectors * np.sqrt(abs(values))[:, None] @ vectors.mT
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, unknowns))
+    return np.clip(np.moveaxis(signs @ root, 0, 1), -2, 2)
+
+
+def _probes(search: Search, centres: Any, offsets: Any) -> Record:
     """At pairs of feasible points on opposite sides of the centres, with common random numbers."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (pairs, 1, 1, centres.shape[1]))
-    points = centres + widths * signs * np.array([1, -1])[:, None, None]
+    points = centres + offsets[:, None] * np.array([1, -1])[:, None, None]
     p = search.loop.layout.size
     points[..., :p] = search.nearest(points[..., :p])
-    return search.ask(points.reshape(-1, *centres.shape), first + np.arange(2 * pairs) // 2)
+    return search.ask(points.reshape(-1, *centres.shape), np.arange(2 * len(offsets)) // 2)
 
 
 @dataclass
@@ -132,8 +146,13 @@ class _Neighbourhood:
         self.point = np.concatenate([self.centre, self.multipliers])
 
         places, fields = np.hstack([self.probes.x, self.probes.levels]), self.field(self.probes)
-        self.moves, self.rises = places[::2] - places[1::2], (fields[::2] - fields[1::2])[:, : self.n]
-        self.regression = np.linalg.pinv(self.moves / self.widths, rcond=1e-6) / self.widths[:, None]
+        self.moves, self.rises = (
+            places[::2] - places[1::2],
+            (fields[::2] - fields[1::2])[:, : self.n],
+        )
+        self.regression = (
+            np.linalg.pinv(self.moves / self.widths, rcond=1e-6) / self.widths[:, None]
+        )
         self.curvature = (self.regression @ self.rises).T
         corner = np.zeros((len(self.normals),) * 2)
         self.jacobian = np.block([[self.curvature, self.normals.T], [-self.normals, corner]])
@@ -177,15 +196,20 @@ class _Neighbourhood:
         places = np.hstack([self.window.x, self.window.levels])
         noise = fields - (places - self.centre) @ self.jacobian[:, : self.n].T
         noise = (noise - noise.mean(axis=0)) @ inverse.T / np.sqrt(len(noise) * (len(noise) - 1))
-        best, error = self._reach(root(fields.mean(axis=0)), noise.T @ noise, face)
+        found = root(fields.mean(axis=0) - self._bend())
+        best, error = self._reach(found, noise.T @ noise, face)
 
-        # Iterates that bounce off a bound average too far from it. Among them, the root is better.
+        # The root is free of the average's lag, and of its bias from bends and from bouncing off a
+        # bound. But J is to be trusted only among the iterates, and only to about a fifth.
         x, slack = self.centre[:p], 1e-3 * np.maximum(abs(self.centre), 0.01 * self.size)[:p]
         among = abs(best - x) <= 3 * self.window.x.std(axis=0) + slack
-        if among.all() and not flat.any() and np.any(abs(best - x) > error + 1e-6 * slack):
-            x = best
+        if among.all() and not flat.any():
+            x, error = (
+                np.where(abs(best - x) > 1e-10 * slack, best, x),
+                np.hypot(error, (best - x) / 5),
+            )
 
-        # Iterates that swing widely average to a point where F itself is not 0.
+        # F at the average itself shows if the iterates swung too widely for all this.
         fresh = self.field(self.fresh)
         bias = abs(self.nearest(root(fresh.mean(axis=0)))[:p] - x)
         doubt = np.hypot(error, (fresh @ inverse.T).std(axis=0)[:p] / np.sqrt(len(fresh)))
@@ -195,6 +219,16 @@ class _Neighbourhood:
             stderr=np.where(flat, np.inf, np.hypot(drift, error)),
             doubts=self._doubts(flat, (drift > 3 * error + slack) & ~flat),
         )
+
+    def _bend(self) -> Any:
+        """By how much F, averaged over the swinging iterates, exceeds F at their average."""
+        spread = np.hstack([self.window.x, self.window.levels]).std(axis=0)
+        if not (swinging := spread > _STILL * self.size).any():
+            return 0.0
+        offset = np.hstack([self.probes.x, self.probes.levels]).mean(axis=0) - self.centre
+        rise = self.field(self.probes).mean(axis=0) - self.field(self.fresh).mean(axis=0)
+        shrink = np.median((spread / self.widths)[swinging])
+        return (rise - self.jacobian[:, : self.n] @ offset) * shrink**2
 
     def _face(self, z: Any) -> Any:
         """The Jacobian of the projection."""
@@ -207,7 +241,7 @@ class _Neighbourhood:
     def _inverse(self, face: Any) -> tuple[Any, Any]:
         """Of the normal map's Jacobian; and the parameters along which that may be singular."""
         slope = self.jacobian @ face + self.stiffness[:, None] * (np.eye(len(face)) - face)
-        rows = _or_one(abs(slope * self.units).max(axis=1))
+        rows = np.maximum(abs(slope * self.units).max(axis=1), self.stiffness * self.units)
         left, singular, right = np.linalg.svd(slope * self.units / rows[:, None])
         left, right = left / rows[:, None], right.T * self.units[:, None]
         misfit = (self.rises - self.moves @ self.curvature.T) @ left[: self.n]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 import dsim
 import reference
@@ -48,22 +48,16 @@ def mining():
 
 
 def house_selling():
-    """The first of 40 offers that reaches theta is taken, or else the last. Each costs 0.5."""
-    offers = 40
+    """As in `dsim.models`, which takes no `args`."""
 
-    @rescalable(offers)
-    def cost(theta, u):
-        offer = Weibull(shape=2.0, scale=10.0).sample(u)
-        waits = jnp.cumprod(jnp.append(1, offer[:-1] < theta))
-        return jnp.sum(waits * 0.5 - (waits - jnp.append(waits[1:], 0)) * offer)
+    def next_offer(price, offer, u, unit, worth):
+        return Weibull(shape=2.0, scale=10.0).sample(u[0]), 0.5 * worth
 
-    def exact(theta):
-        refused, mean = -np.expm1(-((theta[0] / 10) ** 2)), 5 * np.sqrt(np.pi)
-        price = theta[0] + mean * special.erfcx(theta[0] / 10)
-        unsold = refused ** (offers - 1)
-        return 0.5 * (1 - refused**offers) / (1 - refused) - price + unsold * (price - mean)
-
-    return Case(cost, 5.0, *_least(exact, 13.0), {"method": dsim.estimators.SPA(sites=4)})
+    goal = dsim.Chain(lambda price: 0.0, next_offer, 1).until(
+        lambda price, offer, unit, worth: offer >= price / unit,
+        lambda price, offer, unit, worth: -worth * offer,
+    )
+    return Case(goal, 5.0, 13.49007994, -13.49007994, {"bounds": (0, 25)})
 
 
 @rescalable(1)
@@ -78,32 +72,28 @@ def newsvendor():
 
 
 def service_rate():
-    """The stationary M/M/1 sojourn is exponential, of rate mu - 1. Speed costs mu^2 / 8."""
-    customers = 60
+    """The long-run sojourn in an M/M/1 queue is 1 / (mu - 1). Speed costs mu^2 / 8."""
 
-    @rescalable((customers, 2))
-    def cost(rate, u):
-        def lindley(sojourn, times):
-            sojourn = jnp.maximum(sojourn - times[0], 0) + times[1]
-            return sojourn, sojourn
+    def customer(theta, wait, u, unit, worth):
+        rate = theta / unit
+        sojourn = wait + Exponential(rate=rate).sample(u[0])
+        wait = jnp.maximum(sojourn - Exponential(rate=1.0).sample(u[1]), 0)
+        return wait, worth * (sojourn + rate**2 / 8)
 
-        first = Exponential(rate=rate - 1).sample(u[0, 0])
-        times = Exponential(rate=1.0).sample(u[1:, 0]), Exponential(rate=rate).sample(u[1:, 1])
-        return jax.lax.scan(lindley, first, times)[1].mean() + rate**2 / 8
-
+    goal = dsim.Chain(lambda theta: 0.0, customer, 2).regenerative(lambda theta, wait: wait == 0)
     best = _least(lambda mu: 1 / (mu[0] - 1) + mu[0] ** 2 / 8, 2.0)
-    return Case(cost, 10.0, *best, {"bounds": (1.01, None)})
+    return Case(goal, 10.0, *best, {"bounds": (1.1, None)})
 
 
 def inventory():
-    stock = dsim.models.inventory(10)
-    cost = rescalable(10)(lambda x, u: stock({"s": x[0], "S": x[1], "demand": 2.0}, u))
-    best = _least(lambda x: reference.inventory_cost(*x, 2.0, points=201), [1.0, 5.0])
+    stock = dsim.models.inventory(4)
+    cost = rescalable(4)(lambda x, u: stock({"s": x[0], "S": x[1], "demand": 2.0}, u))
+    best = _least(lambda x: reference.inventory_cost(*x, 2.0, periods=4, points=201), [1.0, 5.0])
     return Case(cost, [4.0, 12.0], *best, {})
 
 
 def pert():
-    """A rate of 6 is shared among two activities in parallel, one of thrice the work, and a last."""
+    """A rate of 6 is shared among two activities in parallel and one after them."""
 
     @rescalable(3)
     def length(rates, u):
@@ -141,7 +131,11 @@ def portfolio():
         return factor * np.linalg.norm(w * SPREADS) - w @ MEANS
 
     w, value = _least(exact, [0.5, 0.3])
-    options = {"objective": "cvar", "alpha": 0.95, "projection": optax.projections.projection_simplex}
+    options = {
+        "objective": "cvar",
+        "alpha": 0.95,
+        "projection": optax.projections.projection_simplex,
+    }
     return Case(loss, [0.25] * 4, np.append(w, [1 - w.sum(), 0]), value, options)
 
 

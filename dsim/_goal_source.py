@@ -1,0 +1,103 @@
+"""Batches of a chain's paths inside a compiled search. Only this part of it knows of chains."""
+
+import copy
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._api import gradient
+from ._arguments import check_model
+from ._chain import Goal, built
+from ._chain_oracle import oracle
+from ._diagnostics import Severity, Trouble
+from ._model import traces_of
+from ._problem import View
+from ._sources import Batch, ModelSource, Recipe, Source
+from .estimators import METHODS
+from .estimators.errors import BiasWarning
+from .estimators.holding import Holding
+
+_CHECK = 4096  # replications, to see whether the method still holds at the result
+
+
+def source_for(model: Any, view: View | None, recipe: Recipe, x: Any, levels: Any) -> Source:
+    if isinstance(model, Goal):
+        return GoalSource(model, recipe, x)
+    return ModelSource(model, view, recipe, x, levels)
+
+
+def check_objective(model: Any, kind: str) -> None:
+    if isinstance(model, Goal) and kind != "mean":
+        raise ValueError(f"`{model.kind}` has a mean only. For its {kind}, use `horizon`.")
+
+
+def cache_of(model: Any) -> dict[Any, Any]:
+    """For compiled searches. It lives and dies with the model or the chain."""
+    if isinstance(model, Goal):
+        return built(model.chain, "searches", dict)  # type: ignore[no-any-return]
+    return traces_of(check_model(model)).setdefault("searches", {})  # type: ignore[no-any-return]
+
+
+def thinning(model: Any) -> int:
+    """How many times fewer replications will do, where each is a long run."""
+    return 16 if isinstance(model, Goal) and model.kind == "stationary" else 1
+
+
+class GoalSource(Source):
+    def __init__(self, goal: Goal, recipe: Recipe, x: Any, tried: tuple = ()) -> None:
+        if recipe.sampling != "mc" or (goal.long_run and recipe.batch < 2):
+            raise ValueError(f'`{goal.kind}` needs sampling="mc", and a batch of at least 2.')
+        self.goal, self.recipe, self.ratio = goal, recipe, goal.long_run
+        theta, key = recipe.parameters.at(x), recipe.budget.key
+        self.oracle = oracle(goal, theta, recipe.args, recipe.estimator, key, recipe.derivatives)
+        journey = self.oracle.journey
+        self.outputs = journey.walker.walk.gains - self.ratio
+        self.method, self.key = (
+            self.oracle.method,
+            (goal, journey.walker, *recipe.parameters.places),
+        )
+        self.data, self.tried = (journey.shared, self.oracle.coefficients), (*tried, self.key)
+
+    def batch(self, data: Any, x: Array, levels: Array, key: Array, probing: Array) -> Batch:
+        sample, parameters = copy.copy(self.oracle), self.recipe.parameters
+        sample.journey = copy.copy(sample.journey)
+        sample.journey.shared, sample.coefficients = data
+        totals = sample(jax.tree.map(jnp.asarray, parameters.at(x)), key, self.recipe.batch)
+        moved = parameters.columns if self.recipe.derivatives else np.zeros(0, int)
+        code = jnp.max(2 * abs(totals.fault) + (totals.fault < 0)).astype(int)
+        steps = self.goal.steps if self.goal.kind == "stationary" else 1
+        reward, duration, d_reward, d_duration = (part / steps for part in totals[:4])
+        clock = (duration, d_duration[moved]) if self.ratio else (None, None)
+        return Batch(reward, d_reward[:, moved], *clock, code)
+
+    def explain(self, code: int) -> str:
+        return self.oracle.explain(code // 2 * (-1 if code % 2 else 1))
+
+    def mended(self, x: Any, levels: Any, code: int) -> Source | None:
+        try:
+            other = GoalSource(self.goal, self.recipe, x, self.tried)
+        except ValueError:
+            return None
+        return None if other.key in self.tried else other
+
+    def troubles(self, x: Any, levels: Any) -> Iterator[Trouble]:
+        recipe = self.recipe
+        if not recipe.derivatives:
+            return
+        kind: Any = METHODS[self.method]
+        own = recipe.estimator or (kind(hold="needed") if issubclass(kind, Holding) else kind())
+        theta, n = recipe.parameters.at(x), _CHECK // thinning(self.goal) ** 2
+        options = {"seed": recipe.budget.key, "args": recipe.args, "progress": False}
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                gradient(self.goal, theta, n=n, method=own, **options)
+        except ValueError as error:
+            yield Trouble(Severity.FAILED, f"At the result: {error}")
+        else:
+            biases = (each for each in caught if issubclass(each.category, BiasWarning))
+            yield from (Trouble(Severity.BIASED, f"At the result: {x.message}") for x in biases)
