@@ -2,15 +2,17 @@
 
     python3 bootstrap.py bench versus_simopt RUNS.jsonl [PYTHON]
 
-If RUNS.jsonl does not exist, PYTHON makes it: an interpreter that has `simoptlib` (20 minutes).
+If RUNS.jsonl does not exist, PYTHON makes it: an interpreter that has `simoptlib` (12 minutes).
 Every solver gets the problem's own budget, start and bounds, 10 times. All solutions are judged on
 the same fresh replications. A side has reached the goal, which is the best solver's mean objective
-at its end, at the first tenth of the budget where its own mean over the runs is as good.
+at its end, at the first tenth of the budget where its own mean over the runs is as good. Times
+are CPU seconds on one core.
 """
 
 import json
 import subprocess
 import sys
+import time
 import warnings
 from functools import cache, partial
 from pathlib import Path
@@ -83,7 +85,7 @@ PROBLEMS = {
     "MM1-1": (queue, [5.0], 0.0, 1000, 20_000, ["auto"]),
     "SAN-1": (network, [8.0] * 13, 0.01, 10_000, 200_000, ["auto"]),
     "CNTNEWS-1": (newsvendor, [0.0], 0.0, 1000, 1_000_000, ["auto"]),
-    "SSCONT-1": (stock, [600.0, 600.0], 0.0, 1000, 10_000, ["auto", "spsa"]),
+    "SSCONT-1": (stock, [600.0, 600.0], 0.0, 1000, 4000, ["auto", "spsa"]),
 }
 
 
@@ -131,7 +133,7 @@ def compare(name, records):
         row = [name, f"{best}: {shown(ends[best])}", f"{method}: {shown(after(counts[-1]))}"]
         row += [f"{needed:.3f}"]
         if steps := next((k for k in counts if after(k).mean() <= goal), None):
-            timed = [ours(steps=steps, batch=runs[0].batch, seed=seed) for seed in range(RUNS)]
+            timed = [ours(steps=steps, batch=runs[0].batch, seed=seed) for seed in range(3)]
             for seconds in np.mean([(x.search_seconds, x.seconds) for x in timed], axis=0):
                 row += [f"{seconds:.4f} ({needed / seconds:.3g}x)"]
         yield [*row, *["never"] * (6 - len(row)), f"{runs[0].seconds - runs[1].seconds:.1f}"]
@@ -141,6 +143,7 @@ if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     warnings.simplefilter("ignore")  # the smallest budgets are too small, and say so
+    time.perf_counter = time.process_time  # as on SimOpt's side
     records = their_runs(Path(sys.argv[1]), sys.argv[2:3] and sys.argv[2])
     header = ["Problem", "SimOpt's best", "dsim", "Its seconds", "Ours", "With errors", "Compiling"]
     print_table(header, (row for name in PROBLEMS for row in compare(name, records)))

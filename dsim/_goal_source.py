@@ -72,8 +72,9 @@ class GoalSource(Source):
         code = jnp.max(2 * abs(totals.fault) + (totals.fault < 0)).astype(int)
         steps = self.goal.steps if self.goal.kind == "stationary" else 1
         reward, duration, d_reward, d_duration = (part / steps for part in totals[:4])
-        clock = (duration, d_duration[moved]) if self.ratio else (None, None)
-        return Batch(reward, d_reward[:, moved], *clock, code)
+        if not self.ratio:
+            return Batch(reward, d_reward[:, moved], None, None, code)
+        return Batch(reward, d_reward[:, moved], duration, d_duration[moved], code)
 
     def explain(self, code: int) -> str:
         return self.oracle.explain(code // 2 * (-1 if code % 2 else 1))
@@ -92,7 +93,7 @@ class GoalSource(Source):
         kind: Any = METHODS[self.method]
         own = recipe.estimator or (kind(hold="needed") if issubclass(kind, Holding) else kind())
         theta, n = recipe.parameters.at(x), _CHECK // thinning(self.goal) ** 2
-        options = {"seed": recipe.budget.key, "args": recipe.args, "progress": False}
+        options: dict[str, Any] = {"seed": recipe.budget.key, "args": recipe.args, "progress": False}
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 gradient(self.goal, theta, n=n, method=own, **options)

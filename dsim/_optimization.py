@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import optax
+import optax  # type: ignore[import-untyped]
 
 from ._diagnostics import warn
 from ._objectives import Constraint
@@ -17,6 +17,7 @@ from .optim._differences import Differences
 from .optim._settings import resumed, tolerance
 
 _OF_ONE_CALL = ("n", "steps", "rtol", "atol", "progress", "resume")
+_MOST_WARNINGS = 5  # many starts may each fail in their own words
 
 
 def minimize(
@@ -103,8 +104,8 @@ def _optimize(given: dict[str, Any], sign: int) -> Any:
         results, troubles = study.results(stopped, began)
     for trouble in dict.fromkeys(troubles):
         trouble.warn()
-    doubts = {text: None for result in results for text in result.warnings}
-    doubts = [text for text in doubts if text not in {trouble.text for trouble in troubles}]
-    for text in doubts[:3]:
+    told = {trouble.text for trouble in troubles}
+    doubts = (text for result in results for text in result.warnings if text not in told)
+    for text in list(dict.fromkeys(doubts))[:_MOST_WARNINGS]:
         warn(text, ConvergenceWarning)
     return results[0] if study.settings["starts"] is None else results

@@ -31,7 +31,7 @@ class Optimum(Solution):
     method: str
     search_seconds: float
 
-    def _rows(self) -> Iterator[tuple[str, float, float]]:
+    def _rows(self) -> Iterator[tuple]:
         yield "value", self.value, self.value_stderr
         for i, found in enumerate(self.constraints):
             for path, index, *numbers in entries(found.value, found.value_stderr) if found else ():

@@ -34,8 +34,9 @@ class Parameters:
     """theta, and the part of it that a search moves."""
 
     def __init__(self, theta: Any, wrt: Any) -> None:
+        self._structure: Any
         named, self._structure = jax.tree.flatten_with_path(lists_as_arrays(theta))
-        self.leaves = [
+        self.leaves: list[Any] = [
             np.asarray(check_parameter("theta" + jax.tree_util.keystr(path), x))
             for path, x in named
         ]

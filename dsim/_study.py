@@ -62,7 +62,7 @@ class Study:
 
     @classmethod
     def begin(cls, settings: dict[str, Any], n: Any, steps: Any) -> "Study":
-        given = settings.get
+        given = settings.__getitem__
         objective = Objective.checked(*map(given, ("objective", "alpha", "tail", "the direction")))
         check_objective(given("model"), objective.kind)
         constraints = _check_constraints(given("constraints"))
@@ -93,17 +93,9 @@ class Study:
         sources = [source_for(model, view, recipe, x[0], levels[0]) for model, view in models]
         require_one_number(sources[0].outputs)
 
-        study = cls(
-            settings,
-            objective,
-            constraints,
-            differences,
-            recipe,
-            batch * points,
-            key,
-            sources,
-            None,
-        )  # type: ignore[arg-type]
+        unready: Any = None
+        parts = objective, constraints, differences, recipe, batch * points, key, sources
+        study = cls(settings, *parts, unready)
         keys = keys_of([subkey(subkey(key, _STEPS), i) for i in range(len(x))])
         search = Search.at(*study._compiled(space, len(x)), (low, high), x, keys, levels, spread)
         return replace(study, search=search)
@@ -129,7 +121,7 @@ class Study:
                 compiler_options=dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else None,
             )
 
-        key = space, runs, sides, self.differences, self.objective.kind, self.objective.tail
+        key: tuple = space, runs, sides, self.differences, self.objective.kind, self.objective.tail
         key += self.recipe.batch, self.recipe.sampling, *(source.key for source in self.sources)
         return _kept(self.settings, key, loop, self.settings["optimizer"]), data
 
@@ -192,7 +184,7 @@ class Study:
             "method": method,
             "seconds": time.perf_counter() - began,
         }
-        private = {"_sign": self.objective.sign, "_resume": self}
+        private: dict[str, Any] = {"_sign": self.objective.sign, "_resume": self}
         return Solutions(Optimum(**fields, **shared, **private) for _, fields in reports), troubles
 
     def _appraise(self, run: int, x: Any, fields: dict[str, Any]) -> list[Trouble]:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
+import optax  # type: ignore[import-untyped]
 from jax import Array, lax
 
-from ._multipliers import Duals, lagrangian
+from ._multipliers import Duals, lagrangian, restraint
 from ._oracle import Oracle, Query, Sample
 from ._region import Layout, Region, Space
 from ._steps import SCALE_OF_ZERO, memory, self_tuning
@@ -132,7 +132,10 @@ class Loop:
         update, optimizer = optax.with_extra_args_support(self.optimizer or self_tuning()).update(
             tree(along(gradient)), state.optimizer, tree(x), value=sample.value[0]
         )
-        moved = region.nearest(x + along(self.layout.flat(update, "The optimizer's update")))
+        move = along(self.layout.flat(update, "The optimizer's update"))
+        if self.constraints:
+            move *= restraint(duals, move, state.size)
+        moved = region.nearest(x + move)
         shift, tracker = sample.residual, state.tracker
         if levels.size:
             shift, tracker = self_tuning().update(shift, tracker, levels - state.origin)
@@ -144,7 +147,7 @@ class Loop:
             (jnp.isnan(moved).any(), Failure.UPDATE.value),
             ((abs(moved) > state.limit).any(), Failure.GROWTH.value),
         )
-        code = functools.reduce(lambda rest, f: jnp.where(*f, rest), failures[::-1], jnp.array(0))
+        code = jnp.select([met for met, _ in failures], [code for _, code in failures])
         after = state._replace(
             x=moved,
             levels=levels + shift,

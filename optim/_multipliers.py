@@ -38,7 +38,7 @@ def lagrangian(
     now = Duals.of(sample)
     slope = _positive(jnp.linalg.norm(duals.normals * size, axis=1))
     unit = _positive(jnp.sqrt(duals.steepness @ size**2)) / slope
-    tolerance = jnp.clip(2 * jnp.sqrt(duals.squares), 0.05 * slope, 0.3 * slope)
+    tolerance = jnp.clip(2 * jnp.sqrt(duals.squares), 0.01 * slope, 0.3 * slope)
 
     def penalty(violation: Array, most: Array | float) -> Array:
         return jnp.clip(violation / tolerance, -most, most)
@@ -52,6 +52,13 @@ def lagrangian(
     total = jnp.maximum(duals.total + penalty(now.violation, span) / (4 * span), _LEAST_SUM)
     means = (old + (new - old) / span for old, new in zip(duals[2:], now[2:], strict=True))
     return gradient, multipliers, Duals(total, violation, *means)
+
+
+def restraint(duals: Duals, move: Array, size: Array) -> Array:
+    """The share of a move to take, lest it leap over the range in which a probability falls."""
+    slope = jnp.linalg.norm(duals.normals * size, axis=1)
+    allowed = jnp.maximum(jnp.sqrt(duals.squares) / 2, 0.001 * slope)
+    return 1 / jnp.maximum(jnp.max(abs(duals.normals @ move) / _positive(allowed)), 1)
 
 
 def _positive(x: Array) -> Array:

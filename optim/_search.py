@@ -63,7 +63,7 @@ class Search:
         """Each array has a row for each run. `spread` says how far the levels may be off."""
         width = np.broadcast_to(bounds[1] - bounds[0], x.shape)
         state = loop.start(x, levels, spread, keys, width)
-        return cls(loop, data, *bounds, state, (None,) * loop.runs)
+        return cls(loop, data, bounds[0], bounds[1], state, (None,) * loop.runs)
 
     def nearest(self, points: Any) -> Any:
         return self.loop.space.nearest(points, self.low, self.high)

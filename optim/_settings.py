@@ -28,7 +28,7 @@ def first_thetas(theta0: Any, starts: Any) -> list[Any]:
         if theta0 is None:
             raise TypeError("Say where to start: give theta0, a list as `starts`, or `resume`.")
         return [theta0] * (1 if starts is None else whole("starts", starts))
-    listed = isinstance(starts, list | tuple | range) or getattr(starts, "ndim", 0)
+    listed = isinstance(starts, list | tuple | range) or getattr(starts, "ndim", 0) > 0
     if theta0 is not None or not listed or not len(starts):
         raise ValueError(
             "starts must be a number of runs from theta0; or, with no theta0, a list of thetas."

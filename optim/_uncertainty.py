@@ -214,9 +214,10 @@ class _Neighbourhood:
         bias = abs(self.nearest(root(fresh.mean(axis=0)))[:p] - x)
         doubt = np.hypot(error, (fresh @ inverse.T).std(axis=0)[:p] / np.sqrt(len(fresh)))
         drift = np.where(bias > _SIGNIFICANT * doubt, bias, 0).clip(min=abs(best - x))
+        stderr = np.hypot(drift, error)
         return blank._replace(
             x=x,
-            stderr=np.where(flat, np.inf, np.hypot(drift, error)),
+            stderr=np.where(flat, np.inf, stderr * (stderr > 1e-13 * self.size[:p])),
             doubts=self._doubts(flat, (drift > 3 * error + slack) & ~flat),
         )
 

@@ -43,7 +43,7 @@ def test_parameters_of_very_different_sizes():
     result = dsim.minimize(model, [0.0, 0.0])
     assert_near(result.theta / unit, result.theta_stderr / unit, [2, 2], 0.01)
 
-    # The same model, now with no minimum in sight, or none at all.
+    # The same model, now with its minimum out of reach, and with no maximum at all.
     with pytest.warns(dsim.ConvergenceWarning, match="has not settled in theta"):
         dsim.minimize(model, [1e-12, 1e-3], steps=40, batch=64)
     with pytest.warns(dsim.ConvergenceWarning, match="diverged.*give `bounds`"):
@@ -83,24 +83,25 @@ def test_bounds_together_with_a_projection():
         CASES["pert"]().solve(bounds=(3, None))
 
 
-@pytest.mark.parametrize("start", [3.0, 30.0])
+COST = dsim.Model(lambda promise, u: promise, 0)
+LATE = dsim.Model(lambda promise, u: Normal(loc=100.0).sample(u[0]) > promise, 1)
+
+
+@pytest.mark.parametrize("start", [97.0, 103.0, 200.0])
 def test_a_limit_on_a_probability(start):
-    """The cheapest rate at which a job is late one time in twenty."""
+    """The earliest date that is missed one time in twenty. All happens within 3% of it."""
     result = dsim.minimize(COST, start, constraints=dsim.Constraint(LATE, at_most=0.05))
-    assert_optimum(result, 2 * np.log(20))
-    assert_value(result.constraints[0], np.exp(-result.theta / 2))
-    assert result.multipliers == pytest.approx([40], rel=0.1)  # d 2 log(1 / p) / dp
+    z = stats.norm.isf(0.05)
+    assert_optimum(result, 100 + z, 1e-4)
+    assert_value(result.constraints[0], stats.norm.sf(result.theta - 100))
+    assert result.multipliers == pytest.approx([1 / stats.norm.pdf(z)], rel=0.1)
     assert "constraint 0" in repr(result)
-
-
-COST = dsim.Model(lambda rate, u: rate, 0)
-LATE = dsim.Model(lambda rate, u: Exponential(rate=rate).sample(u[0]) > 0.5, 1)
 
 
 def test_a_limit_that_cannot_be_met():
     limit = dsim.Constraint(LATE, at_most=-0.1)
     with pytest.warns(dsim.ConvergenceWarning) as caught:
-        dsim.minimize(COST, 3.0, constraints=limit, steps=30, batch=64)
+        dsim.minimize(COST, 100.0, constraints=limit, steps=30, batch=64)
     assert "Constraint 0 is violated" in str(caught[0].message)
 
 
