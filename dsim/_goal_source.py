@@ -93,7 +93,11 @@ class GoalSource(Source):
         kind: Any = METHODS[self.method]
         own = recipe.estimator or (kind(hold="needed") if issubclass(kind, Holding) else kind())
         theta, n = recipe.parameters.at(x), _CHECK // thinning(self.goal) ** 2
-        options: dict[str, Any] = {"seed": recipe.budget.key, "args": recipe.args, "progress": False}
+        options: dict[str, Any] = {
+            "seed": recipe.budget.key,
+            "args": recipe.args,
+            "progress": False,
+        }
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 gradient(self.goal, theta, n=n, method=own, **options)

@@ -187,6 +187,7 @@ class Loop:
             number = block.step + done * ~block.probing
             step = functools.partial(self._step, data, region, number, block.probing)
             after, record, codes = _each_run(step, self.runs)(asked, keys[done])
+            record = record._replace(x=jnp.where(block.probing, record.x, state.x))
             row = jnp.concatenate([x.reshape(self.runs, -1) for x in record], axis=1)
             row = jnp.where(codes[:, None] > 0, jnp.nan, row)
             codes = jnp.where(block.alive & ~block.probing, codes, 0)

@@ -44,7 +44,7 @@ def test_parameters_of_very_different_sizes():
     assert_near(result.theta / unit, result.theta_stderr / unit, [2, 2], 0.01)
 
     # The same model, now with its minimum out of reach, and with no maximum at all.
-    with pytest.warns(dsim.ConvergenceWarning, match="has not settled in theta"):
+    with pytest.warns(dsim.ConvergenceWarning, match=r"no curvature in theta\[0\]"):
         dsim.minimize(model, [1e-12, 1e-3], steps=40, batch=64)
     with pytest.warns(dsim.ConvergenceWarning, match="diverged.*give `bounds`"):
         result = dsim.maximize(model, [5e3, 5e-3])
@@ -153,10 +153,15 @@ def test_auto_changes_its_method_at_an_edge():
 
 def test_a_nan_stops_the_run_at_the_last_good_iterate():
     model = dsim.Model(lambda mean, u: Exponential(mean=mean).sample(u[0]), 1)
-    options = {"optimizer": dsim.optim.robbins_monro(0.3), "starts": [1.0, 100.0], "steps": 100}
+    options = {
+        "optimizer": dsim.optim.robbins_monro(0.3),
+        "starts": [1.0, 100.0, -1.0],
+        "steps": 100,
+    }
     with pytest.warns(dsim.ConvergenceWarning) as caught:
         results = dsim.minimize(model, **options)
-    failed, other = results
+    failed, other, never = results
+    assert (never.theta, never.steps, list(never.path)) == (-1, 0, [-1])
     assert "Exponential needs" in str(caught[0].message)
     assert "test_optimisation.py" in failed.reason
     assert (failed.stopped, other.stopped, other.steps) == ("failed", "steps", 100)
@@ -193,6 +198,11 @@ def test_resuming_gives_the_unbroken_run(monkeypatch):
         mining(resume=part, bounds=(1, 5))
     with pytest.raises(ValueError, match="cannot be resumed"):
         mining(resume=pickle.loads(pickle.dumps(part)))
+
+
+def test_a_run_that_is_too_short_says_so():
+    with pytest.warns(dsim.ConvergenceWarning, match="has not settled in theta"):
+        CASES["mining"]()._replace(start=0.01).solve(steps=30)
 
 
 def test_a_tolerance_and_a_budget(capsys):
