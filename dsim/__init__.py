@@ -1,16 +1,20 @@
 """Differentiable simulation on JAX: unbiased gradients with honest error bars."""
 
-from . import estimators, samplers
+from . import estimators, optim, samplers
 from ._api import expectation, gradient, simulate
 from ._chain import Chain
 from ._comparison import Comparison, compare
 from ._distribution import cdf, density
 from ._finite import FiniteChain
 from ._model import Model, model
+from ._objectives import Constraint
+from ._optimization import maximize, minimize
+from ._optimum import Optimum
 from ._results import Estimate, Gradient
 from ._risk import Quantile, cvar, order_statistic, quantile
 from ._surrogate import surrogate
 from .estimators.errors import BiasWarning, NotApplicableError, VarianceWarning
+from .optim import ConvergenceWarning
 
 from . import models  # isort: skip
 
@@ -18,11 +22,14 @@ __all__ = [
     "BiasWarning",
     "Chain",
     "Comparison",
+    "Constraint",
+    "ConvergenceWarning",
     "Estimate",
     "FiniteChain",
     "Gradient",
     "Model",
     "NotApplicableError",
+    "Optimum",
     "Quantile",
     "VarianceWarning",
     "cdf",
@@ -32,8 +39,11 @@ __all__ = [
     "estimators",
     "expectation",
     "gradient",
+    "maximize",
+    "minimize",
     "model",
     "models",
+    "optim",
     "order_statistic",
     "quantile",
     "samplers",

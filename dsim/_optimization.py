@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import optax  # type: ignore[import-untyped]
+import optax
 
 from ._diagnostics import warn
 from ._objectives import Constraint
