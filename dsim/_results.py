@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import starmap
+from itertools import combinations_with_replacement, starmap
 from typing import Any
 
 import jax
@@ -94,6 +94,50 @@ class Gradient(Estimate):
     def _rows(self) -> Iterator[tuple[str, float, float]]:
         yield from super()._rows()
         yield from derivative_rows(self.value, self.grad, self.grad_stderr)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Hessian(Gradient):
+    """An estimate with its first and second derivatives, and their error bars.
+
+    Attributes:
+        hessian: The second derivatives, symmetric and shaped as `jax.hessian` would shape them.
+        hessian_stderr: Their standard errors.
+        hessian_method: The estimators of the first and the second step, such as "ipa/spa", or
+            several such pairs joined by "+". `method` is that of `grad`.
+        hessian_reason: What they did.
+    """
+
+    hessian: Any
+    hessian_stderr: Any
+    hessian_method: str
+    hessian_reason: str
+    _second: Any  # a tree with the shape of each parameter in the Hessian
+
+    def hessian_ci(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The ends of Student's t interval for each entry, each shaped like `hessian`."""
+        return self._interval(self.hessian, self.hessian_stderr, level)
+
+    def _rows(self) -> Iterator[tuple[str, float, float]]:
+        """Each pair of parameters comes once."""
+        yield from super()._rows()
+        parameters = [
+            (leaf, index, label("theta", path, index))
+            for leaf, (path, x) in enumerate(jax.tree.leaves_with_path(self._second))
+            for index in np.ndindex(x.shape)
+        ]
+        count = len(jax.tree.leaves(self._second))
+        trees = jax.tree.leaves(self.hessian), jax.tree.leaves(self.hessian_stderr)
+        for leaf, (path, output) in enumerate(jax.tree.leaves_with_path(self.value)):
+            for index in np.ndindex(np.shape(output)):
+                of = f" {label('value', path, index)}" if path or index else ""
+                for (a, i, first), (b, j, second) in combinations_with_replacement(parameters, 2):
+                    x, stderr = (t[(leaf * count + a) * count + b][*index, *i, *j] for t in trees)
+                    yield f"d2{of}/d {first} d {second}", x, stderr
+
+    def _notes(self) -> Iterator[str]:
+        *first, last = super()._notes()
+        yield from (*first, f"Hessian by {self.hessian_reason}", last)
 
 
 def derivative_rows(value: Any, *trees: Any) -> Iterator[tuple[Any, ...]]:

@@ -9,16 +9,13 @@ from jax import Array
 
 from ..samplers import Distribution
 from .coordinates import jump_gauge
-from .jumps import Held, describe, form_of, inverse_cdf_program
-from .primitives import COMPARISONS
+from .jumps import Held, Jumps, describe, form_of, inverse_cdf_program
+from .primitives import COMPARISONS, KINKS
 from .program import CUSTOM, Node, Var
 from .sf import Scored
 from .simulation import Simulation
 from .source import inside_smooth_function, location
 from .taps import tap
-
-_EXTREMES = ("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k")
-_KINKS = ("max", "min", "abs", "clamp", *_EXTREMES)
 
 
 class Argument:
@@ -118,15 +115,7 @@ class Argument:
         return size
 
     def _has_kink(self, node: Node) -> bool:
-        if node.bodies or self.random.isdisjoint(node.inputs):
-            return False
-        if node.name == "draw":
-            return _law_has_kink(node)
-        # A comparison that is no jump joins the pieces of a continuous library function.
-        joint = node.name in COMPARISONS and not any(
-            edge in self.simulation.jumps for edge in self.flow.entering[node.outputs[0]]
-        )
-        return (joint or node.name in _KINKS) and not inside_smooth_function(node)
+        return not self.random.isdisjoint(node.inputs) and has_kink(node, self.simulation.jumps)
 
     def _tap(self, parts: list[Var | Node], whole: bool) -> None:
         ends = [var for x in parts for var in (x.inputs if isinstance(x, Node) else [x])]
@@ -171,10 +160,22 @@ def _bends(node: Node, operands: Any, results: Any, simulation: Simulation) -> l
     return list(operands)
 
 
+def has_kink(node: Node, jumps: Jumps) -> bool:
+    if node.bodies:
+        return False
+    if node.name == "draw":
+        return _law_has_kink(node)
+    # A comparison that is no jump joins the pieces of a continuous library function.
+    joint = node.name in COMPARISONS and not any(
+        edge in jumps for edge in jumps.flow.entering[node.outputs[0]]
+    )
+    return (joint or node.name in KINKS) and not inside_smooth_function(node)
+
+
 def _law_has_kink(node: Node) -> bool:
     law = form_of(node).kind
     if law.discrete is not None:
         return False
     method = "cdf" if law.inverse_cdf is Distribution.inverse_cdf else "inverse_cdf"
     inner = (other for other, _ in inverse_cdf_program(node, method).walk())
-    return any(n.name in (*_KINKS, *COMPARISONS) and not inside_smooth_function(n) for n in inner)
+    return any(n.name in (*KINKS, *COMPARISONS) and not inside_smooth_function(n) for n in inner)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..samplers import Distribution
 from ..samplers.marker import Form
 from .flow import Edge, Flow
-from .primitives import COMPARISONS, CONTINUOUS
+from .primitives import COMPARISONS, CONTINUOUS, KINKS
 from .program import Node, Program, Var, trace
 from .source import OWN_LINE, inside_continuous_function, location
 
@@ -126,6 +126,8 @@ def describe(edge: Edge) -> str:
     if node.name == "draw":
         kind = "the discrete" if form_of(node).kind.discrete else "a step in the inverse CDF of the"
         what = f"{kind} {form_of(node)} draw"
+    elif node.derived_from in KINKS:
+        what = f"the kink of `{node.derived_from}`"
     else:
         what = (
             "a comparison" if node.name in COMPARISONS else _NAMES.get(node.name, f"`{node.name}`")

@@ -47,6 +47,9 @@ CONTINUOUS = (
     )
 )
 
+# Continuous, but their derivatives jump.
+KINKS = _names("max min abs clamp reduce_max reduce_min cummax cummin sort top_k")
+
 # Functions of JAX that are smooth, or continuous, although they compare or stop gradients inside.
 SMOOTH_FUNCTIONS = _names(
     """ndtr ndtri log_ndtr logaddexp logaddexp2 logsumexp softmax log_softmax softplus log_sigmoid

@@ -18,6 +18,7 @@ from jax.extend import core
 
 CONTROL = ("scan", "while", "cond")
 CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+SCAFFOLD = "dsim_scaffold"  # a function of this name loses its custom rule when it is traced
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,8 @@ class Node:
     | cond | the branch's number | one per branch, with no inputs |
     | custom_jvp_call, custom_vjp_call | operands | the function, for analysis only |
 
-    `origin` holds the jaxpr equations that enclose the operation, itself last.
+    `origin` holds the jaxpr equations that enclose the operation, itself last. In the program of
+    a derivative, `derived_from` names the model's operation that it stems from.
     """
 
     primitive: core.Primitive
@@ -55,6 +57,7 @@ class Node:
     outputs: tuple[Var, ...]
     bodies: tuple["Program", ...] = ()
     origin: tuple[core.JaxprEqn, ...] = field(default=(), repr=False)
+    derived_from: str = ""
 
     @property
     def name(self) -> str:
@@ -166,8 +169,12 @@ def _callee(eqn: core.JaxprEqn) -> Any:
     name = eqn.primitive.name
     if name in ("jit", "remat2", "closed_call", "eval_jaxpr"):
         return next(iter(eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params))
+    if name not in CUSTOM:
+        return None
     # A custom derivative rule would hide the draws from the estimators.
-    return eqn.params["call_jaxpr"] if name in CUSTOM and _has_draws(eqn) else None
+    callee = eqn.params["call_jaxpr"]
+    scaffold = callee.jaxpr.debug_info.func_src_info.startswith(SCAFFOLD)
+    return callee if scaffold or _has_draws(eqn) else None
 
 
 def _has_draws(eqn: core.JaxprEqn) -> bool:

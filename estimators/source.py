@@ -2,8 +2,8 @@
 
 import linecache
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 
@@ -19,6 +19,11 @@ def _folder(path: str | None) -> str:
 _JAX, _SAMPLERS = _folder(jax.__file__), _folder(samplers.__file__)
 _PACKAGE = _folder(os.path.dirname(__file__))
 _MODELS = _PACKAGE + "models" + os.sep
+
+# The others have a kink at an end of their support.
+_SMOOTH_CDFS = ("Normal", "LogNormal", "StudentT")
+
+T = TypeVar("T")
 
 # The only jump that dsim itself adds to a model.
 OWN_LINE = "the comparison of the output with a level"
@@ -47,9 +52,17 @@ def location(node: Node) -> str:
     return OWN_LINE
 
 
+def smoothly(function: Callable[..., T], *operands: Any) -> T:
+    """Calls a function, and vouches that the comparisons in its library code are no jumps."""
+    return function(*operands)
+
+
 def inside_continuous_function(node: Node) -> bool:
-    """Whether `node` is a detail of a library function that is known to be continuous."""
-    return _inside(node, CONTINUOUS_FUNCTIONS)
+    """Whether `node` is a detail of a library function that is known to be continuous.
+
+    In the program of a derivative, the function's slope must be continuous too.
+    """
+    return _inside(node, SMOOTH_FUNCTIONS if node.derived_from else CONTINUOUS_FUNCTIONS)
 
 
 def inside_smooth_function(node: Node) -> bool:
@@ -75,5 +88,8 @@ def _among(names: frozenset[str], name: str, file: str) -> bool:
     if file.startswith(_SAMPLERS):
         law, _, method = name.partition(".")
         discrete = getattr(getattr(samplers, law, None), "discrete", None)
-        return discrete is False and method in ("cdf", "inverse_cdf")
+        bends = method == "cdf" and names is SMOOTH_FUNCTIONS and law not in _SMOOTH_CDFS
+        return discrete is False and method in ("cdf", "inverse_cdf") and not bends
+    if file == __file__:
+        return name == smoothly.__name__
     return file.startswith(_JAX) and name.lstrip("_") in names
