@@ -1,32 +1,39 @@
 """The Hessian of a model's mean: the gradient of a first-order estimator of it."""
 
+import contextlib
 import copy
 import dataclasses
+import re
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ._api import announce, posed
 from ._arguments import check_method, check_seed
 from ._diagnostics import Severity, Trouble, gradient_troubles
 from ._engine import Budget, run
-from ._estimation import estimate_gradient
+from ._estimation import estimate_gradient, plain_job
 from ._failures import ReplicationError
 from ._job import Job
+from ._kernel import Kernel
 from ._model import Model
 from ._moments import Floats
 from ._problem import Problem
 from ._results import Gradient, Hessian
+from .estimators import SPA
 from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
 from .estimators.second_order import Slope, slopes_for
 from .samplers.streams import subkey
 
 _PILOT = (512, 4096)  # the least and the most replications
+_ADVICE = re.compile(r"\s(Use method=|Leave the parameter out).*$")
 
 
 def hessian(
@@ -61,7 +68,7 @@ def hessian(
     budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
     with posed(model, theta, args, wrt) as problem:
         problem.require_parameters()
-        curved = problem if second is None else _posed_for_second(model, theta, args, second)
+        curved = _curved(problem, theta, args, wrt if second is None else second, methods[0])
         parts = _estimate(curved, *methods, budget)
         first, troubles, _ = estimate_gradient(problem, methods[0], _after(parts, budget), began)
     runs = [first, *(part.result for part in parts)]
@@ -91,16 +98,25 @@ def _check_methods(method: Any) -> tuple[Estimator | None, Estimator | None]:
     pair = method if isinstance(method, tuple | list) else (method, method)
     if len(pair) != 2:
         raise ValueError(f'method must be one method or two, as in ("ipa", "sf"), not {method!r}.')
-    return check_method(pair[0]), check_method(pair[1])
+    first, second = map(check_method, pair)
+    if isinstance(second, SPA) and second.conditional:
+        if second != first:
+            raise ValueError("SPA(conditional=...) replaces the model: give it to both steps.")
+        second = replace(second, conditional=None)
+    return first, second
 
 
-def _posed_for_second(model: Model, theta: Any, args: Any, second: Any) -> Problem:
+def _curved(problem: Problem, theta: Any, args: Any, keys: Any, first: Estimator | None) -> Problem:
+    """What gets second derivatives. A user's conditional expectation stands for the model."""
+    model = problem.model
+    if isinstance(first, SPA) and (smoothed := first.conditional):
+        model = problem.built((Model, smoothed), lambda: Model(smoothed, problem.model.uniforms))
     try:
-        problem = Problem(model, theta, args, second)
+        curved = Problem(model, theta, args, keys)
     except ValueError as error:
-        raise ValueError(str(error).replace("wrt", "second")) from None
-    problem.require_parameters()
-    return problem
+        raise ValueError(re.sub(r"\bwrt\b", "second", str(error))) from None
+    curved.require_parameters()
+    return curved
 
 
 @dataclass(frozen=True)
@@ -127,32 +143,46 @@ class _Part:
         problem: Problem,
         slope: Slope,
         estimator: Estimator | None,
-        rows: Sequence[int],
         columns: Sequence[int],
+        baseline: Floats,
         budget: Budget,
     ) -> "_Part":
+        """After the pilot. `problem` differentiates the leaves of the rows."""
         size = int(np.clip(budget.n // 16, *_PILOT))
         pilot = Budget(size, subkey(budget.key ^ 2**63, 3), budget.sampling)
-        first, doubts, plan = estimate_gradient(_of(problem, rows), slope.estimator, pilot, None)
+        _, doubts, plan = estimate_gradient(problem, slope.estimator, pilot, None, value=False)
         (guard,) = plan.jobs
-        baseline = np.concatenate([np.ravel(x) for x in jax.tree.leaves(first.value)])
-        derived = _of(_slope_problem(problem, slope, guard, baseline), columns)
         estimator = slope.second_step(guard.rule, estimator)
-        result, troubles, _ = estimate_gradient(derived, estimator, pilot, None, value=False)
-        return cls(guard, derived, estimator, result, result, _merged(doubts, troubles))
+        with _second_step(guard):
+            derived = _of(_slope_problem(slope, guard, baseline), columns)
+            result, troubles, _ = estimate_gradient(derived, estimator, pilot, None, value=False)
+        return cls(guard, derived, estimator, result, result, [])._with(result, doubts, troubles)
 
     def run(self, budget: Budget) -> "_Part":
-        result, troubles, _ = estimate_gradient(self.problem, self.estimator, budget, None, False)
-        same = replace(budget, n=result.n, rtol=None, atol=None)
-        (tally,) = run([self.guard], same).tallies
-        rule = self.guard.rule
-        doubts = [t for leaf in rule.wrt for t in gradient_troubles(self.guard, tally, leaf)]
-        return replace(self, result=result, troubles=_merged([*doubts, *self.doubts], troubles))
+        if self.result is not self.pilot:
+            return self
+        with _second_step(self.guard):
+            result, troubles, _ = estimate_gradient(
+                self.problem, self.estimator, budget, None, value=False
+            )
+        (tally,) = run([self.guard], replace(budget, n=result.n)).tallies
+        bias = self.guard.rule.bias
+        doubts = [Trouble(Severity.BIASED, bias)] if bias else []
+        doubts += [t for leaf in self.rows for t in gradient_troubles(self.guard, tally, leaf)]
+        return self._with(result, doubts, troubles)
+
+    def _with(self, result: Gradient, first: list[Trouble], second: list[Trouble]) -> "_Part":
+        """Of the first step's troubles only a bias matters: its variance shows in the second's."""
+        slope = self.problem.simulation
+        if not slope.jumps.reach([*slope.inputs, slope.u], {}).jumps:  # no event can hide
+            second = [t for t in second if "gave a derivative of 0" not in t.text]
+        found = [*(t for t in first if "may be biased" in t.text), *second]
+        troubles = [t._replace(text=f"In the Hessian: {t.text}") for t in found]
+        return replace(self, result=result, troubles=troubles)
 
     @property
-    def doubts(self) -> list[Trouble]:
-        bias = self.guard.rule.bias
-        return [Trouble(Severity.BIASED, bias)] if bias else []
+    def rows(self) -> tuple[int, ...]:
+        return self.guard.rule.wrt
 
     @property
     def severity(self) -> Severity:
@@ -164,17 +194,22 @@ class _Part:
 
     def reason(self, named: bool) -> str:
         rule = self.guard.rule
-        names = " for " + ", ".join(rule.simulation.names[leaf] for leaf in rule.wrt)
+        names = " for " + ", ".join(rule.simulation.names[leaf] for leaf in self.rows)
+        caveat = f" {rule.caveat}" if rule.caveat not in self.result.reason else ""
         return (
-            f"{rule.method.upper()}{names * named} ({rule.reason}), then "
-            f"{self.result.method.upper()}: {self.result.reason}"
+            f"{rule.method.upper()}{names * named}, then {self.result.method.upper()}: "
+            f"{self.result.reason}{caveat}"
         )
 
 
-def _merged(first: Sequence[Trouble], second: Sequence[Trouble]) -> list[Trouble]:
-    """Of the first step, only a bias matters: its variance shows in that of the second."""
-    found = [*(trouble for trouble in first if trouble.severity >= Severity.BIASED), *second]
-    return [trouble._replace(text=f"In the Hessian: {trouble.text}") for trouble in found]
+@contextlib.contextmanager
+def _second_step(guard: Job) -> Iterator[None]:
+    """Its failures are not the model's. JAX lacks the second derivatives of some functions."""
+    try:
+        yield
+    except (ValueError, NotImplementedError) as error:
+        what = f"With the {guard.rule.method.upper()} derivative as the model's output"
+        raise NotApplicableError(f"{what}: {error}") from error
 
 
 def _of(problem: Problem, leaves: Sequence[int]) -> Problem:
@@ -184,19 +219,29 @@ def _of(problem: Problem, leaves: Sequence[int]) -> Problem:
     return other
 
 
-def _slope_problem(problem: Problem, slope: Slope, guard: Job, baseline: Floats) -> Problem:
-    rule, constants = guard.rule, guard.inputs[len(problem.inputs) : -1]
-    form = slope.form(rule, problem.inputs, constants)
+def _slope_problem(slope: Slope, guard: Job, baseline: Floats) -> Problem:
+    problem, rule, count = guard.problem, guard.rule, len(guard.problem.inputs)
+    constants = slope.constants(rule, problem.inputs, guard.inputs[count:-1])
+    inputs = [*problem.inputs, *constants]
+
+    def needed(*given: Array) -> tuple:
+        terms = slope.needed_terms(rule, given[:count], given[count:-1], given[-1])
+        return [terms.astype(float)], jnp.zeros((), int)
 
     def trace() -> Any:
-        simulation = slope.simulation(rule, form, constants)
         output = jax.ShapeDtypeStruct(rule.shape, float)
+        simulation = slope.simulation(rule, constants)
         return replace(problem._trace, simulation=simulation, output=output, built={})
 
+    if slope.terms:
+        uniforms = rule.simulation.u.size
+        kernel = problem.built((rule, Kernel), lambda: Kernel(needed, inputs, uniforms, "mc"))
+        shares = kernel.moments(inputs, guard.budget.key, 0, _PILOT[0]).mean
+        slope = replace(slope, terms=tuple((shares > 0).tolist()))
     derived = copy.copy(problem)
-    derived._trace = problem.built((slope, rule, form), trace)
+    derived._trace = problem.built((slope, rule), trace)
     derived.simulation, derived.output = derived._trace.simulation, derived._trace.output
-    derived.inputs = [*problem.inputs, *constants, baseline]
+    derived.inputs = [*inputs, baseline]
     return derived
 
 
@@ -204,38 +249,45 @@ def _estimate(
     problem: Problem, first: Estimator | None, second: Estimator | None, budget: Budget
 ) -> list[_Part]:
     """Takes each leaf down the list of slopes. One that is settled needs no further columns."""
-    pending, parts = list(problem.wrt), list[_Part]()
-    flawed: list[_Part] = []
-    errors: dict[int, list[Exception]] = {leaf: [] for leaf in pending}
+    pending, parts, flawed = list(problem.wrt), list[_Part](), list[_Part]()
+    errors: dict[int, list[ValueError]] = {leaf: [] for leaf in pending}
+    plain = plain_job(problem, budget)
+    baseline = plain.split(plain.pilot().pooled.mean).value  # a fault of the model ends here
 
-    def attempt(slope: Slope, rows: list[int]) -> bool:
+    def accept(part: _Part) -> None:
+        parts.append(part)
+        pending[:] = [leaf for leaf in pending if leaf not in part.rows]
+
+    def attempt(slope: Slope, rows: list[int]) -> None:
         try:
-            part = _Part.tried(problem, slope, second, rows, pending, budget)
-            if part.severity > Severity.SPARSE:
-                flawed.append(part)
-                return True
-            parts.append(part.run(_after(parts, budget)))
-        except (ValueError, NotImplementedError) as error:
+            part = _Part.tried(_of(problem, rows), slope, second, pending, baseline, budget)
+            if part.severity <= Severity.SPARSE:
+                part = part.run(_after([*parts, *flawed], budget))
+        except (NotApplicableError, ReplicationError) as error:
             for leaf in rows:
                 errors[leaf].append(error)
-            return False
-        pending[:] = [leaf for leaf in pending if leaf not in rows]
-        return True
+                if len(rows) > 1 and not error.__cause__:  # the others may fare better alone
+                    attempt(slope, [leaf])
+            return
+        sound = part.severity <= Severity.SPARSE or part.result.stopped == "interrupt"
+        (accept if sound else flawed.append)(part)
 
     for slope in slopes_for(first):
-        rows = [leaf for leaf in pending if not problem.obstacle(slope.estimator, leaf)]
-        if first is not None and first.name in ("ipa", "fd"):
-            rows = list(pending)
-        if rows and not attempt(slope, rows) and len(rows) > 1:
-            for leaf in rows:
-                attempt(slope, [leaf])
+        rows = [i for i in pending if slope.insisted or not problem.obstacle(slope.estimator, i)]
+        if slope.spare:
+            rows = [i for i in rows if any(_gave_no_numbers(error) for error in errors[i])]
+        if rows:
+            attempt(slope, rows)
     for part in sorted(flawed, key=lambda part: part.severity):
-        if set(pending).intersection(part.guard.rule.wrt):
-            parts.append(part.run(_after(parts, budget)))
-            pending[:] = [leaf for leaf in pending if leaf not in part.guard.rule.wrt]
+        if set(pending).intersection(part.rows):
+            accept(part.run(_after(parts, budget)))
     if pending:
         raise _refusal(problem, pending[0], slopes_for(first), errors[pending[0]])
     return parts
+
+
+def _gave_no_numbers(error: ValueError) -> bool:
+    return isinstance(error.__cause__, ReplicationError)
 
 
 def _after(parts: Sequence[_Part], budget: Budget) -> Budget:
@@ -245,20 +297,23 @@ def _after(parts: Sequence[_Part], budget: Budget) -> Budget:
 
 
 def _refusal(
-    problem: Problem, leaf: int, slopes: Sequence[Slope], errors: Sequence[Exception]
-) -> Exception:
+    problem: Problem, leaf: int, slopes: Sequence[Slope], errors: Sequence[ValueError]
+) -> ValueError:
+    """The advice at the end of each error is about one step, and is left out."""
     if failure := next((error for error in errors if isinstance(error, ReplicationError)), None):
         return failure
-
-    def lines() -> Iterator[str]:
-        for slope in slopes:
-            if obstacle := problem.obstacle(slope.estimator, leaf):
-                yield f"{slope.estimator.name.upper()}: {obstacle}."
-        yield from (str(error).replace("\n", "\n  ") for error in errors)
-
+    obstacles = {
+        problem.obstacle(slope.estimator, leaf): slope.estimator.name.upper()
+        for slope in reversed(slopes)
+        if not slope.insisted
+    }
+    lines = [f"{name}: {text}." for text, name in reversed(obstacles.items()) if text]
+    lines += [_ADVICE.sub("", str(error)).replace("\n", "\n  ") for error in errors]
+    tried_all = len(slopes) == len(slopes_for(None))
     return NotApplicableError(
         f"The second derivative in {problem.simulation.names[leaf]} might be biased.\n"
-        + "".join(f"  {line}\n" for line in dict.fromkeys(lines()))
+        + "".join(f"  {line}\n" for line in dict.fromkeys(lines))
+        + 'Try method="auto". ' * (not tried_all)
         + 'Leave the parameter out with `second`, or use method="fd", whose bias shrinks with its '
         "step."
     )
@@ -280,7 +335,7 @@ def _symmetric(problem: Problem, parts: Sequence[_Part]) -> tuple[Floats, Floats
     count, outputs = sum(map(len, spans.values())), problem.simulation.output.size
     found = np.full((3, outputs, count, count), np.inf)
     for part in reversed(parts):
-        rows = np.concatenate([spans[leaf] for leaf in part.guard.rule.wrt])
+        rows = np.concatenate([spans[leaf] for leaf in part.rows])
         for leaf in part.problem.wrt:
             mean, noise = part.pilot.grad[leaf], part.pilot.grad_stderr[leaf]
             noise = np.where((mean == 0) & (noise == 0), np.finfo(float).max, noise)

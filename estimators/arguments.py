@@ -58,9 +58,12 @@ class Argument:
         """g, and the arguments of each of `kinks`."""
         run = Scored(self.simulation, (), self.moved)
         (output, *records), _ = run.start(inputs, u, self.program)
-        parts = [x.ravel() for x in records[::2]] + [output] * self.whole
         bends = {node: x.ravel() for node, x in zip(self.owners[::2], records[1::2], strict=True)}
-        return jnp.concatenate(parts), [bends[node] for node in self.kinks]
+        return self.assemble(output, *records), [bends[node] for node in self.kinks]
+
+    def assemble(self, output: Array, *records: Array) -> Array:
+        """g, from the outputs of `program`."""
+        return jnp.concatenate([x.ravel() for x in records[::2]] + [output] * self.whole)
 
     def _parts(self, far: bool) -> list[Var | Node]:
         """Variables, and comparisons that stand for the difference of their operands."""

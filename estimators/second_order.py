@@ -5,16 +5,23 @@ Hessian. A kink of the model is a jump of its slope, which the analyses find as 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from .errors import NotApplicableError
+from .fd import FD
+from .glr import GLR
 from .ipa import IPA
+from .mvd import MVD
+from .mvd_twice import FixedSupportMVD, MVDTwice
+from .pivoting import Pivoting, PlainGLR
 from .program import Var
 from .retracing import Retracer
 from .rule import Estimator, Inputs, Rule, substitute
@@ -23,8 +30,7 @@ from .shift import Margins, Shift
 from .simulation import Simulation
 from .velocities import divides_by
 
-# (retracer, inputs, constants, baseline, u) -> an array of shape (outputs, parameters)
-Formula = Callable[[Retracer, Inputs, Inputs, Array, Array], Array]
+E = TypeVar("E")
 
 
 @dataclass(frozen=True)
@@ -34,89 +40,159 @@ class Slope(ABC):
     Attributes:
         estimator: The same method at first order. Its rule supplies the constants, and its runs
             check the method's conditions.
+        insisted: Whether to go on although the method has an obstacle.
+        spare: Whether it only stands in for an earlier slope that gave no numbers.
+        terms: Which of its optional terms it includes.
     """
 
-    estimator: Estimator
+    estimator: Any
+    insisted: bool = False
+    spare: bool = False
+    terms: tuple[bool, ...] = ()
 
     @abstractmethod
-    def formula(self, rule: Rule, form: Hashable) -> Formula: ...
+    def formula(
+        self, rule: Rule, retracer: Retracer, inputs: Inputs, constants: Inputs, b: Array, u: Array
+    ) -> Array:
+        """The estimate, of shape (outputs, parameters). `b` is the baseline."""
 
-    def form(self, rule: Rule, inputs: Inputs, constants: Inputs) -> Hashable:
-        """What the formula needs to know of the numbers, before it is traced."""
-        return None
+    def constants(self, rule: Rule, inputs: Inputs, surveyed: Inputs) -> Sequence[Any]:
+        return surveyed
+
+    def needed_terms(self, rule: Rule, inputs: Inputs, constants: Inputs, u: Array) -> Array:
+        """Which optional terms are not 0 in this replication."""
+        raise NotImplementedError
 
     def second_step(self, rule: Rule, estimator: Estimator | None) -> Estimator | None:
         """What differentiates the slope, if the user asks for `estimator`."""
         return estimator
 
-    def simulation(self, rule: Rule, form: Hashable, constants: Inputs) -> Simulation:
+    def simulation(self, rule: Rule, constants: Inputs) -> Simulation:
         """Its inputs are the model's, the constants, and a baseline for each output."""
-        model, retracer, formula = rule.simulation, Retracer(), self.formula(rule, form)
+        model, retracer = rule.simulation, Retracer()
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype),
             (model.inputs, list(constants), model.output, model.u),
         )
-        program = retracer.program(lambda *given: formula(retracer, *given).ravel(), *shapes)
+        program = retracer.program(lambda *xs: self.formula(rule, retracer, *xs).ravel(), *shapes)
         added = program.inputs[len(model.inputs) : -1]
+        names = [*model.names, *["a constant"] * len(added)]
 
         def sibling(function: Callable[..., Any]) -> Simulation:
             other = model.sibling(function)
             inputs = (*other.inputs, *(Var(x.shape, x.dtype) for x in added), other.u)
             return Simulation(replace(other.unfused, inputs=inputs), names, sibling)
 
-        names = [*model.names, *["a constant"] * len(added)]
         return Simulation(program, names, sibling)
 
 
-@dataclass(frozen=True)
 class Scores(Slope):
-    """df/dtheta + (f - b) score, for the draws that the rule holds. With none, this is IPA."""
+    """df/dtheta + (f - b) score, for the draws that the rule holds. With none, this is IPA.
 
-    by_value: bool = True
+    The spare form writes the velocities of the draws in terms of their uniforms.
+    """
 
-    def formula(self, rule: Rule, form: Hashable) -> Formula:
-        held, program = [node for node, _ in rule.held], rule.simulation.unfused
-        scales = (var for n in rule.simulation.draws if n not in held for var in divides_by(n))
+    def formula(
+        self, rule: Rule, retracer: Retracer, inputs: Inputs, constants: Inputs, b: Array, u: Array
+    ) -> Array:
+        held, model = [node for node, _ in rule.held], rule.simulation
+        scales = (var for node in model.draws if node not in held for var in divides_by(node))
         backwards = rule.cheaper_mode() == "reverse" and rule.smooth.isdisjoint(scales)
-        jacobian = jax.jacrev if backwards else jax.jacfwd
 
-        def slope(retracer: Retracer, inputs: Inputs, _: Inputs, b: Array, u: Array) -> Array:
-            def run(theta: Inputs) -> tuple:
-                operands = [*substitute(inputs, rule.wrt, theta), u]
-                (f,), log_density = retracer.run(program, operands, held, by_value=self.by_value)
-                return (f, log_density if held else None), f
+        def run(theta: Inputs) -> tuple:
+            operands = [*substitute(inputs, rule.wrt, theta), u]
+            (f,), log_density = retracer.run(model.unfused, operands, held, None, not self.spare)
+            return (f, log_density if held else None), f
 
-            (paths, scores), f = jacobian(run, has_aux=True)([inputs[i] for i in rule.wrt])
-            total = jnp.concatenate([x.reshape(f.size, -1) for x in paths], axis=1)
-            if held:
-                total += (f - b)[:, None] * jnp.concatenate([x.ravel() for x in scores])
-            return total
-
-        return slope
+        jacobian = (jax.jacrev if backwards else jax.jacfwd)(run, has_aux=True)
+        (paths, scores), f = jacobian([inputs[i] for i in rule.wrt])
+        total = jnp.concatenate([x.reshape(f.size, -1) for x in paths], axis=1)
+        if held:
+            total += (f - b)[:, None] * jnp.concatenate([x.ravel() for x in scores])
+        return total
 
 
-@dataclass(frozen=True)
+class Phantoms(Scores):
+    """MVD. Its slope has the jumps of the score function's, which stands for it in the analysis."""
+
+    def second_step(self, rule: Rule, estimator: Estimator | None) -> Estimator:
+        if not isinstance(estimator, MVD | None):
+            raise NotApplicableError("Only MVD can differentiate a first step by MVD.")
+        return MVDTwice(options=self.estimator, model=rule.simulation, rows=rule.wrt)
+
+
 class Shifts(Slope):
-    def formula(self, rule: Rule, form: Hashable) -> Formula:
-        return partial(Margins.slope, Margins(rule.simulation, rule.wrt))
+    """GLR on normal draws."""
+
+    def formula(
+        self, rule: Rule, retracer: Retracer, inputs: Inputs, constants: Inputs, b: Array, u: Array
+    ) -> Array:
+        return Margins(rule.simulation, rule.wrt).slope(retracer, inputs, constants, b, u)
 
 
-# `auto` takes a parameter down this list, until both steps pass a pilot.
-LADDER: Sequence[Slope] = (
-    Scores(IPA()),
-    Scores(SF(hold="needed")),
-    Shifts(Shift()),
-    Scores(SF()),
-    Scores(IPA(), by_value=False),
-)
+class Pivots(Slope):
+    """GLR-U. Its optional terms are those on the faces at 0 and at 1."""
+
+    def formula(
+        self, rule: Rule, retracer: Retracer, inputs: Inputs, constants: Inputs, b: Array, u: Array
+    ) -> Array:
+        return Pivoting(self.estimator, rule, retracer, inputs, constants).slope(b, u, self.terms)
+
+    def needed_terms(self, rule: Rule, inputs: Inputs, constants: Inputs, u: Array) -> Array:
+        return Pivoting(self.estimator, rule, Retracer(), inputs, constants).open_ends(u)
+
+
+class Differences(Slope):
+    """Finite differences. The steps are constants, so that the second step does not move them."""
+
+    def constants(self, rule: Rule, inputs: Inputs, surveyed: Inputs) -> Sequence[Any]:
+        size = abs(np.concatenate([np.ravel(inputs[i]) for i in rule.wrt]))
+        default = 0.01 * np.where(size == 0, 1, size)
+        return [np.full(size.shape, self.estimator.step or default, float)]
+
+    def formula(
+        self, rule: Rule, retracer: Retracer, inputs: Inputs, constants: Inputs, b: Array, u: Array
+    ) -> Array:
+        (steps,), (theta, unravel) = constants, ravel_pytree([inputs[i] for i in rule.wrt])
+        ends = jnp.array([1.0, -1.0 if self.estimator.scheme == "central" else 0.0])
+
+        def f(move: Array) -> Array:
+            operands = [*substitute(inputs, rule.wrt, unravel(theta + move)), u]
+            return retracer.run(rule.simulation.unfused, operands)[0][0]
+
+        moves = (ends[:, None, None] * jnp.diag(steps)).reshape(-1, theta.size)
+        upper, lower = jnp.split(jax.lax.map(f, moves), 2)
+        return (upper - lower).T / ((ends[0] - ends[1]) * steps)
 
 
 def slopes_for(estimator: Estimator | None) -> Sequence[Slope]:
-    """The forms that a method's first step can take, to be tried in turn."""
-    if estimator is None or estimator.name == "spa":
-        return LADDER
+    """The forms that a method's first step can take. A parameter tries them in turn."""
     if isinstance(estimator, IPA):
-        return Scores(estimator), Scores(estimator, by_value=False)
-    if estimator.name == "glr":
-        return Scores(SF(hold="needed")), Shifts(Shift())
-    return (Scores(estimator),)
+        return [Scores(estimator, insisted=True, spare=spare) for spare in (False, True)]
+    if isinstance(estimator, SF):
+        return [Scores(replace(estimator, proposal=None))]
+    if isinstance(estimator, MVD):
+        return [Phantoms(_like(estimator, FixedSupportMVD, hold="all"))]
+    if isinstance(estimator, FD):
+        return [Differences(estimator, insisted=True)]
+    if isinstance(estimator, GLR):
+        return [*_by_glr(estimator), Scores(SF(hold="needed"))]
+    return [
+        Scores(IPA()),
+        Scores(IPA(), spare=True),
+        Scores(SF(hold="needed")),
+        *_by_glr(GLR()),
+        Scores(SF()),
+        Phantoms(FixedSupportMVD()),
+    ]
+
+
+def _by_glr(glr: GLR) -> list[Slope]:
+    shapes = [True, False] if glr.diagonal is None else [glr.diagonal]
+    methods = (_like(glr, PlainGLR, diagonal=shape, conditional=False) for shape in shapes)
+    pivots: list[Slope] = [Pivots(method, terms=(True, True)) for method in methods]
+    return pivots if glr.g or glr.uniforms or glr.score else [Shifts(Shift()), *pivots]
+
+
+def _like(estimator: Any, kind: type[E], **changes: Any) -> E:
+    return kind(**{f.name: getattr(estimator, f.name) for f in fields(estimator)} | changes)

@@ -78,7 +78,7 @@ def velocity(
     if form.kind.inverse_cdf is Distribution.inverse_cdf:  # F(x) = u, differentiated
         _, drift = sparse_jvp(lambda u, *theta: u - form.fill(theta).cdf(x), operands, tangents)
         return drift / derivative(law.cdf)(x)
-    return sparse_jvp(partial(invert, form=form), operands, tangents)[1]
+    return smoothly(sparse_jvp, partial(invert, form=form), operands, tangents)[1]
 
 
 def divides_by(node: Node) -> Sequence[Var]:
