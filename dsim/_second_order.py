@@ -2,12 +2,11 @@
 
 import contextlib
 import copy
-import dataclasses
 import re
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,21 +68,21 @@ def hessian(
     with posed(model, theta, args, wrt) as problem:
         problem.require_parameters()
         curved = _curved(problem, theta, args, wrt if second is None else second, methods[0])
-        parts = _estimate(curved, *methods, budget)
+        parts = _Search(curved, methods[1], budget)(slopes_for(methods[0]))
         first, troubles, _ = estimate_gradient(problem, methods[0], _after(parts, budget), began)
     runs = [first, *(part.result for part in parts)]
     troubles = list(dict.fromkeys([*troubles, *(t for part in parts for t in part.troubles)]))
     estimate, stderr = (_as_hessian(curved, x) for x in _symmetric(curved, parts))
+    endings = ["interrupt", "n", "tolerance"]
+    first = replace(
+        first,
+        n=min(each.n for each in runs),
+        dof=min(each.dof for each in runs),
+        stopped=min((each.stopped for each in runs), key=endings.index),
+        warnings=tuple(trouble.text for trouble in troubles),
+    )
     result = Hessian(
-        **{field.name: getattr(first, field.name) for field in dataclasses.fields(Gradient)}
-        | {
-            "n": min(each.n for each in runs),
-            "dof": min(each.dof for each in runs),
-            "stopped": min(
-                (each.stopped for each in runs), key=("interrupt", "n", "tolerance").index
-            ),
-            "warnings": tuple(trouble.text for trouble in troubles),
-        },
+        **vars(first),
         hessian=estimate,
         hessian_stderr=stderr,
         hessian_method="+".join(dict.fromkeys(part.method for part in parts)),
@@ -119,6 +118,23 @@ def _curved(problem: Problem, theta: Any, args: Any, keys: Any, first: Estimator
     return curved
 
 
+class _FirstStep(NamedTuple):
+    """A slope's method at first order, after a pilot."""
+
+    slope: Slope
+    job: Job
+    troubles: list[Trouble]
+
+    @classmethod
+    def tried(cls, problem: Problem, slope: Slope, budget: Budget) -> "_FirstStep":
+        size = int(np.clip(budget.n // 16, *_PILOT))
+        pilot = Budget(size, subkey(budget.key ^ 2**63, 3), budget.sampling)
+        _, troubles, plan = estimate_gradient(problem, slope.estimator, pilot, None, value=False)
+        if _severity(troubles) >= Severity.BIASED and not slope.insisted:
+            raise NotApplicableError(max(troubles).text)
+        return cls(slope, plan.jobs[0], troubles)
+
+
 @dataclass(frozen=True)
 class _Part:
     """Some rows of the Hessian: a slope in a few leaves of theta, and its gradient.
@@ -140,28 +156,23 @@ class _Part:
     @classmethod
     def tried(
         cls,
-        problem: Problem,
-        slope: Slope,
+        step: _FirstStep,
         estimator: Estimator | None,
         columns: Sequence[int],
         baseline: Floats,
-        budget: Budget,
     ) -> "_Part":
-        """After the pilot. `problem` differentiates the leaves of the rows."""
-        size = int(np.clip(budget.n // 16, *_PILOT))
-        pilot = Budget(size, subkey(budget.key ^ 2**63, 3), budget.sampling)
-        _, doubts, plan = estimate_gradient(problem, slope.estimator, pilot, None, value=False)
-        (guard,) = plan.jobs
+        """After the pilot."""
+        slope, guard, doubts = step
         estimator = slope.second_step(guard.rule, estimator)
-        with _second_step(guard):
+        with _as_refusals(guard):
             derived = _of(_slope_problem(slope, guard, baseline), columns)
-            result, troubles, _ = estimate_gradient(derived, estimator, pilot, None, value=False)
-        return cls(guard, derived, estimator, result, result, [])._with(result, doubts, troubles)
+            pilot, troubles, _ = estimate_gradient(derived, estimator, guard.budget, None, False)
+        return cls(guard, derived, estimator, pilot, pilot, [])._with(pilot, doubts, troubles)
 
     def run(self, budget: Budget) -> "_Part":
         if self.result is not self.pilot:
             return self
-        with _second_step(self.guard):
+        with _as_refusals(self.guard):
             result, troubles, _ = estimate_gradient(
                 self.problem, self.estimator, budget, None, value=False
             )
@@ -172,21 +183,17 @@ class _Part:
         return self._with(result, doubts, troubles)
 
     def _with(self, result: Gradient, first: list[Trouble], second: list[Trouble]) -> "_Part":
-        """Of the first step's troubles only a bias matters: its variance shows in the second's."""
+        """The first step's variance shows in the second's, unless it has none."""
         slope = self.problem.simulation
         if not slope.jumps.reach([*slope.inputs, slope.u], {}).jumps:  # no event can hide
             second = [t for t in second if "gave a derivative of 0" not in t.text]
-        found = [*(t for t in first if "may be biased" in t.text), *second]
+        found = [*(t for t in first if t.severity > Severity.SPARSE or "biased" in t.text), *second]
         troubles = [t._replace(text=f"In the Hessian: {t.text}") for t in found]
         return replace(self, result=result, troubles=troubles)
 
     @property
     def rows(self) -> tuple[int, ...]:
         return self.guard.rule.wrt
-
-    @property
-    def severity(self) -> Severity:
-        return max((trouble.severity for trouble in self.troubles), default=Severity.NONE)
 
     @property
     def method(self) -> str:
@@ -203,8 +210,8 @@ class _Part:
 
 
 @contextlib.contextmanager
-def _second_step(guard: Job) -> Iterator[None]:
-    """Its failures are not the model's. JAX lacks the second derivatives of some functions."""
+def _as_refusals(guard: Job) -> Iterator[None]:
+    """A slope's failures are not the model's. JAX lacks some functions' second derivatives."""
     try:
         yield
     except (ValueError, NotImplementedError) as error:
@@ -245,49 +252,76 @@ def _slope_problem(slope: Slope, guard: Job, baseline: Floats) -> Problem:
     return derived
 
 
-def _estimate(
-    problem: Problem, first: Estimator | None, second: Estimator | None, budget: Budget
-) -> list[_Part]:
-    """Takes each leaf down the list of slopes. One that is settled needs no further columns."""
-    pending, parts, flawed = list(problem.wrt), list[_Part](), list[_Part]()
-    errors: dict[int, list[ValueError]] = {leaf: [] for leaf in pending}
-    plain = plain_job(problem, budget)
-    baseline = plain.split(plain.pilot().pooled.mean).value  # a fault of the model ends here
+class _Search:
+    """Takes each leaf down a list of slopes. One that is settled needs no further columns.
 
-    def accept(part: _Part) -> None:
-        parts.append(part)
-        pending[:] = [leaf for leaf in pending if leaf not in part.rows]
+    Attributes:
+        parts: What has been run and accepted.
+        flawed, wild: The last resorts: parts with troubles, and first steps with no variance.
+    """
 
-    def attempt(slope: Slope, rows: list[int]) -> None:
+    def __init__(self, problem: Problem, second: Estimator | None, budget: Budget) -> None:
+        self.problem, self.second, self.budget = problem, second, budget
+        self.pending, self.parts = list(problem.wrt), list[_Part]()
+        self.flawed, self.wild = list[_Part](), list[_FirstStep]()
+        self.errors: dict[int, list[ValueError]] = {leaf: [] for leaf in problem.wrt}
+        plain = plain_job(problem, budget)
+        self.baseline = plain.split(plain.pilot().pooled.mean).value  # a faulty model ends here
+
+    def __call__(self, slopes: Sequence[Slope]) -> list[_Part]:
+        for slope in slopes:
+            if rows := [leaf for leaf in self.pending if self._may_try(slope, leaf)]:
+                self._first_step(slope, rows)
+        for step in self.wild:
+            covered = {leaf for part in self.flawed for leaf in part.rows}
+            if set(self.pending).intersection(step.job.rule.wrt) - covered:
+                self._second_step(step)
+        for part in sorted(self.flawed, key=lambda part: _severity(part.troubles)):
+            if set(self.pending).intersection(part.rows):
+                self._accept(part.run(_after(self.parts, self.budget)))
+        if self.pending:
+            raise _refusal(self.problem, self.pending[0], slopes, self.errors[self.pending[0]])
+        return self.parts
+
+    def _may_try(self, slope: Slope, leaf: int) -> bool:
+        if slope.spare:
+            return any(isinstance(e.__cause__, ReplicationError) for e in self.errors[leaf])
+        return slope.insisted or not self.problem.obstacle(slope.estimator, leaf)
+
+    def _first_step(self, slope: Slope, rows: list[int]) -> None:
         try:
-            part = _Part.tried(_of(problem, rows), slope, second, pending, baseline, budget)
-            if part.severity <= Severity.SPARSE:
-                part = part.run(_after([*parts, *flawed], budget))
+            step = _FirstStep.tried(_of(self.problem, rows), slope, self.budget)
         except (NotApplicableError, ReplicationError) as error:
             for leaf in rows:
-                errors[leaf].append(error)
-                if len(rows) > 1 and not error.__cause__:  # the others may fare better alone
-                    attempt(slope, [leaf])
+                self.errors[leaf].append(error)
+                if len(rows) > 1:  # some may fare better alone
+                    self._first_step(slope, [leaf])
             return
-        sound = part.severity <= Severity.SPARSE or part.result.stopped == "interrupt"
-        (accept if sound else flawed.append)(part)
+        if _severity(step.troubles) == Severity.WILD:
+            self.wild.append(step)
+        else:
+            self._second_step(step)
 
-    for slope in slopes_for(first):
-        rows = [i for i in pending if slope.insisted or not problem.obstacle(slope.estimator, i)]
-        if slope.spare:
-            rows = [i for i in rows if any(_gave_no_numbers(error) for error in errors[i])]
-        if rows:
-            attempt(slope, rows)
-    for part in sorted(flawed, key=lambda part: part.severity):
-        if set(pending).intersection(part.rows):
-            accept(part.run(_after(parts, budget)))
-    if pending:
-        raise _refusal(problem, pending[0], slopes_for(first), errors[pending[0]])
-    return parts
+    def _second_step(self, step: _FirstStep) -> None:
+        columns = sorted({*self.pending, *step.job.rule.wrt})
+        try:
+            part = _Part.tried(step, self.second, columns, self.baseline)
+            if _severity(part.troubles) <= Severity.SPARSE:
+                part = part.run(_after(self.parts, self.budget))
+        except (NotApplicableError, ReplicationError) as error:
+            for leaf in step.job.rule.wrt:
+                self.errors[leaf].append(error)
+            return
+        sound = _severity(part.troubles) <= Severity.SPARSE or part.result.stopped == "interrupt"
+        (self._accept if sound else self.flawed.append)(part)
+
+    def _accept(self, part: _Part) -> None:
+        self.parts.append(part)
+        self.pending = [leaf for leaf in self.pending if leaf not in part.rows]
 
 
-def _gave_no_numbers(error: ValueError) -> bool:
-    return isinstance(error.__cause__, ReplicationError)
+def _severity(troubles: Sequence[Trouble]) -> Severity:
+    return max((trouble.severity for trouble in troubles), default=Severity.NONE)
 
 
 def _after(parts: Sequence[_Part], budget: Budget) -> Budget:
@@ -302,13 +336,15 @@ def _refusal(
     """The advice at the end of each error is about one step, and is left out."""
     if failure := next((error for error in errors if isinstance(error, ReplicationError)), None):
         return failure
-    obstacles = {
-        problem.obstacle(slope.estimator, leaf): slope.estimator.name.upper()
-        for slope in reversed(slopes)
-        if not slope.insisted
-    }
-    lines = [f"{name}: {text}." for text, name in reversed(obstacles.items()) if text]
-    lines += [_ADVICE.sub("", str(error)).replace("\n", "\n  ") for error in errors]
+    second_steps = [error for error in errors if error.__cause__]
+    lines = [
+        _ADVICE.sub("", str(error)).replace("\n", "\n  ")
+        for error in errors
+        if error not in second_steps[1:]
+    ]
+    for slope in () if second_steps else slopes:
+        if obstacle := problem.obstacle(slope.estimator, leaf):
+            lines.append(f"{slope.estimator.name.upper()}: {obstacle}.")
     tried_all = len(slopes) == len(slopes_for(None))
     return NotApplicableError(
         f"The second derivative in {problem.simulation.names[leaf]} might be biased.\n"

@@ -59,7 +59,7 @@ def _standard_normal(shift: Any, stretch: Any, u: Array, spare: Array) -> Atoms:
     z, further = ndtri(u), 2 * unit_exponential(spare)
     both = shift is not None and stretch is not None
     s, t = (0.0 if move is None else move for move in (shift, stretch))
-    found = [(t + (s * s - 5 * t * t) / 2, jnp.copysign(jnp.sqrt(z * z + further[0]), z))]
+    found: list = [(t + (s * s - 5 * t * t) / 2, jnp.copysign(jnp.sqrt(z * z + further[0]), z))]
     if stretch is not None:
         found.append((1.5 * t * t, jnp.copysign(jnp.sqrt(z * z + further.sum(axis=0)), z)))
     for side, level in ((1, u), (-1, 1 - u)) if shift is not None else ():

@@ -71,9 +71,25 @@ def _factors(flow: Flow, var: Var) -> Iterator[tuple[Var, bool]]:
             parts = node.inputs
         elif node and (node.name in _KEEP_ZEROS or _absolute(flow, node)):
             parts = node.inputs[:1]
+        elif node and node.name == "reduce_sum":
+            yield from ((x, True) for x in _common_factors(flow, node))
         yield var, not parts
         pending += [part for part in dict.fromkeys(parts) if part not in seen]
         seen.update(parts)
+
+
+def _common_factors(flow: Flow, total: Node) -> Iterator[Var]:
+    """The roots that all the terms of a sum share, as x in the norm of x times a vector."""
+    pending = list(total.inputs)
+    while pending:
+        var = pending.pop()
+        node = flow.producer(var)
+        if var.size == 1 or var.shape == total.outputs[0].shape:
+            yield from (x for x, is_root in _factors(flow, var) if is_root)
+        elif node and node.name == "mul":
+            pending += dict.fromkeys(node.inputs)
+        elif node and node.name in ("broadcast_in_dim", "abs", "square", "integer_pow"):
+            pending += node.inputs[:1]
 
 
 def _absolute(flow: Flow, node: Node) -> bool:

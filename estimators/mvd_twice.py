@@ -27,7 +27,7 @@ from .jumps import form_of
 from .mvd import MVD, _lengths, _record
 from .program import Node
 from .rule import Estimator, Inputs, Rule, substitute
-from .simulation import Divisor, Notes, Run, Simulation
+from .simulation import Notes, Run, Simulation
 from .sites import _times
 from .taps import tap
 
@@ -64,8 +64,8 @@ class MVDTwice(Estimator):
         if obstacle := self.first_obstacle(simulation, wrt):
             raise NotApplicableError(f"MVD may be biased: {obstacle}.")
         reach = self.options.reach(self.model, [*self.rows, *wrt])
-        divisors = find_divisors(self.model, reach.smooth)
-        draws = _Draws(self.model, reach.parameters, divisors)
+        divisors = find_divisors(simulation, self.options.reach(simulation, wrt).smooth)
+        draws = _Draws(self.model, reach.parameters)
         pairs = 1 if self.options.single_run else self.options.draws or draws.count**2
         seconds = min(max(draws.count - 1, 0), math.isqrt(pairs))
         firsts = min(draws.count, pairs // max(seconds, 1))
@@ -78,6 +78,8 @@ class MVDTwice(Estimator):
                 return draws.expansion(moved, u, spare, firsts, seconds)
 
             slopes, notes = jax.jacfwd(expansion, has_aux=True)([inputs[i] for i in self.rows])
+            if divisors:
+                notes = notes._replace(signs=Run(simulation, divisors).start(given, u)[1].signs)
             return jnp.concatenate([x.reshape(len(x), -1) for x in slopes], axis=1).ravel(), notes
 
         reason = summary(self.model, reach, "second weak derivatives")
@@ -100,10 +102,8 @@ class MVDTwice(Estimator):
 class _Draws:
     """The held draws. Their numbers follow the order in which they are made."""
 
-    def __init__(
-        self, model: Simulation, moved: dict[Node, list[str]], divisors: list[Divisor]
-    ) -> None:
-        self.model, self.moved, self.divisors = model, moved, divisors
+    def __init__(self, model: Simulation, moved: dict[Node, list[str]]) -> None:
+        self.model, self.moved = model, moved
         self.program, self.owners = tap(model.program, {n: partial(_record, n) for n in moved})
         shapes = [(*_lengths(model, node), *node.outputs[0].shape) for node in moved]
         clock = _times(model.program)[0]
@@ -180,7 +180,7 @@ class _Replaced(Run):
     """Holds the draws still, and puts points in the place of some. Earlier entries win."""
 
     def __init__(self, draws: _Draws, points: list) -> None:
-        super().__init__(draws.model, () if points else draws.divisors)
+        super().__init__(draws.model)
         self.numbers, self.points = draws.numbers, points
 
     def draw(

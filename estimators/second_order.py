@@ -40,7 +40,7 @@ class Slope(ABC):
     Attributes:
         estimator: The same method at first order. Its rule supplies the constants, and its runs
             check the method's conditions.
-        insisted: Whether to go on although the method has an obstacle.
+        insisted: Whether to warn, and not to refuse, if the method can run but may be biased.
         spare: Whether it only stands in for an earlier slope that gave no numbers.
         terms: Which of its optional terms it includes.
     """
@@ -170,7 +170,7 @@ def slopes_for(estimator: Estimator | None) -> Sequence[Slope]:
     if isinstance(estimator, IPA):
         return [Scores(estimator, insisted=True, spare=spare) for spare in (False, True)]
     if isinstance(estimator, SF):
-        return [Scores(replace(estimator, proposal=None))]
+        return [Scores(replace(estimator, proposal=None), insisted=True)]
     if isinstance(estimator, MVD):
         return [Phantoms(_like(estimator, FixedSupportMVD, hold="all"))]
     if isinstance(estimator, FD):

@@ -29,7 +29,7 @@ from .jumps import Jumps, describe, form_of
 from .primitives import COMPARISONS
 from .program import CUSTOM, Node
 from .retracing import Retracer
-from .rule import Alarm, Estimator, Inputs, Rule, Survey, substitute
+from .rule import Alarm, Estimator, Inputs, Rule, Survey, substitute, tangent_only
 from .sf import SF, Scored
 from .simulation import Notes, Simulation
 from .source import location, smoothly
@@ -102,7 +102,7 @@ class Margins:
         self, retracer: Retracer, inputs: Inputs, ratios: Array, e: Array, a: Array, u: Array
     ) -> tuple[Array, tuple]:
         """r; then the output, and its, the log density's and the margins' slopes along e and a."""
-        theta, read = self._theta(inputs), partial(self.read, retracer, inputs)
+        theta, read = self.theta(inputs), partial(self.read, retracer, inputs)
         steps = jnp.stack([e, jnp.zeros_like(e)]), jnp.stack([jnp.zeros_like(a), a])
         (f, _, sides), (df, dlog, dsides) = jax.vmap(
             lambda *step: jax.jvp(read, (theta, u), step), out_axes=(None, 0)
@@ -135,7 +135,10 @@ class Margins:
             (by_theta, by_z), noise = slopes[0], _SLACK * sizes[0]
             held = abs(by_theta + r[0] * by_z) <= noise[0] + abs(r[0]) * noise[1]
             slips = ~jnp.where(self.kinks, abs(by_z) <= noise[1], held).all()
-            leaks = abs(r[2:]).max() * jnp.exp(log_phi(_FAR)) > 1e-6 * abs(r[:2]).max() + 1e-15
+            leaks = (
+                abs(r[2:]).max() * jnp.exp(log_phi(jnp.array(_FAR)))
+                > 1e-6 * abs(r[:2]).max() + 1e-15
+            )
             return slips, leaks | jnp.any(signs * slopes[:, 1] < -_SLACK * sizes[:, 1])
 
         slips, turns = jax.vmap(one)(jnp.eye(len(lines.signs)), lines.directions, lines.signs)
@@ -150,7 +153,7 @@ class Margins:
                 _, log_density, sides = self.read(Retracer(), inputs, theta, u)
                 return (sides, log_density), sides
 
-            slopes, (x, y) = jax.jacfwd(read, (0, 1), has_aux=True)(self._theta(inputs), u)
+            slopes, (x, y) = jax.jacfwd(read, (0, 1), has_aux=True)(self.theta(inputs), u)
             parts = jnp.split(x * y > 0, np.cumsum(self.sizes)[:-1])
             ratio = jnp.concatenate([jnp.full(p.shape, p.all() & ratios) for p in parts])
             x, y = (jnp.where(ratio, abs(side), 1)[:, None] for side in (x, y))
@@ -178,13 +181,13 @@ class Margins:
         shapes = [(count, uniforms), (count, pairs), (pairs,)]
         return Survey(measure, fit, shapes, ("shift", tuple(self.wrt), ratios))
 
-    def _theta(self, inputs: Inputs) -> Array:
+    def theta(self, inputs: Inputs) -> Array:
         return ravel_pytree([inputs[i] for i in self.wrt])[0]  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Shift(Estimator):
-    """Its rule finds the lines and checks them. `Margins.slope` is the estimate.
+    """The first step of a Hessian. Its rule has no baseline: it finds and checks the lines.
 
     Args:
         ratios: Whether to hold the ratio of two sides of one sign, and not their difference.
@@ -215,7 +218,10 @@ class Shift(Estimator):
         def replicate(given: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
             inputs, lines = given[: len(simulation.inputs)], Lines(*given[len(simulation.inputs) :])
             (value,), notes = Scored(simulation, divisors, reach.parameters).start(inputs, u)
-            return value, notes._replace(alarms=margins.alarms(lax.stop_gradient(inputs), lines, u))
+            value, still = lax.stop_gradient((value, inputs))
+            slope = margins.slope(Retracer(), still, lines, jnp.zeros(()), u)
+            value += jnp.sum(slope * tangent_only(margins.theta(inputs)), axis=1)
+            return value, notes._replace(alarms=margins.alarms(still, lines, u))
 
         return Rule(
             simulation,
@@ -224,7 +230,6 @@ class Shift(Estimator):
             "shifts the normal draws along a line that holds the jumps still",
             replicate,
             divisors=divisors,
-            pathwise=False,
             survey=margins.survey(self.ratios, sum(var.size for var in theta), simulation.u.size),
             alarms=_ALARMS,
         )
