@@ -30,7 +30,7 @@ from dsim.samplers import (
 from dsim.samplers.distribution import as_floats, take_apart
 from helpers import assert_covers, assert_near, compilations, flat
 
-MARKET = {"spot": 100.0, "strike": 100.0, "volatility": 0.2}
+MARKET = {"spot": 100.0, "strike": 100.0, "notional": 1.0}
 RATE = 0.03
 
 
@@ -50,15 +50,17 @@ def excess(mean):
     return mean * ndtr(mean) + norm.pdf(mean)
 
 
-@dsim.model(uniforms=1)
+@dsim.model(uniforms=8)
 def moments(theta, u):
-    x = Normal(loc=theta[0], scale=theta[1]).sample(u[0])
-    return jnp.stack([jnp.cos(x), x**3 / 8])
+    """Eight independent cosines, and a cube."""
+    x = Normal(loc=theta[0], scale=theta[1]).sample(u)
+    return jnp.append(jnp.cos(x), jnp.mean(x**3) / 8)
 
 
 def exact_moments(theta):
     loc, scale = theta
-    return jnp.stack([jnp.cos(loc) * jnp.exp(-(scale**2) / 2), (loc**3 + 3 * loc * scale**2) / 8])
+    cosine = jnp.cos(loc) * jnp.exp(-(scale**2) / 2)
+    return jnp.append(jnp.full(8, cosine), (loc**3 + 3 * loc * scale**2) / 8)
 
 
 NORMAL = np.array([0.6, 0.8])
@@ -66,7 +68,7 @@ NORMAL = np.array([0.6, 0.8])
 
 @pytest.mark.parametrize("method", ["ipa", "sf"])
 def test_moments_of_a_normal(method):
-    result = dsim.hessian(moments, NORMAL, method=method, n=4_000_000)
+    result = dsim.hessian(moments, NORMAL, method=method, n=1_000_000)
     assert result.hessian_method == f"{method}/{method}"
     assert_hessian(result, exact(exact_moments, NORMAL), 0.05)
     assert np.array_equal(result.hessian, result.hessian.mT)
@@ -74,16 +76,13 @@ def test_moments_of_a_normal(method):
 
 
 def test_intervals_cover_a_mixed_derivative_and_nothing_is_compiled_again():
-    def interval(seed):
-        low, high = dsim.hessian(moments, NORMAL, method="ipa", n=8000, seed=seed).hessian_ci()
-        return low[0, 0, 1], high[0, 0, 1]
-
-    truth = exact(exact_moments, NORMAL)[0, 0, 1]
-    interval(0)
+    dsim.hessian(moments, 1.1 * NORMAL, method="ipa", n=5000)
     with compilations() as compiled:
-        assert_covers(interval, truth)
-        dsim.hessian(moments, 1.1 * NORMAL, method="ipa")
+        runs = [dsim.hessian(moments, NORMAL, method="ipa", n=5000, seed=i) for i in range(50)]
     assert not compiled
+    ends = np.array([run.hessian_ci() for run in runs])[:, :, :8, 0, 1]
+    intervals = np.moveaxis(ends, 1, -1).reshape(400, 2)
+    assert_covers(intervals.__getitem__, exact(exact_moments, NORMAL)[0, 0, 1])
 
 
 def test_a_tolerance_applies_to_the_hessian():
@@ -167,7 +166,7 @@ def test_auto_takes_mvd_where_an_outcome_has_no_probability_yet():
         heads = Bernoulli(p=p).sample(u[1:]).sum()
         return Exponential(mean=(1 + p) * (1 + heads**2)).sample(u[0]) * (2 + p)
 
-    result = dsim.hessian(model, 0.0, n=10_000)
+    result = dsim.hessian(model, 0.0, n=4000)
     assert result.hessian_method == "mvd/mvd"
     assert_hessian(result, exact(lambda p: (1 + p) * (2 + p) * (1 + 7 * p + 42 * p**2), 0.0))
 
@@ -189,20 +188,19 @@ def test_the_lindley_recursion():
 
 
 def test_gamma_of_a_call_and_of_a_digital():
-    @dsim.model(uniforms=2)
+    @dsim.model(uniforms=1)
     def options(theta, u):
-        sigma = theta["volatility"]
-        growth = RATE - sigma**2 / 2 + sigma * Normal(scale=0.5**0.5).sample(u).sum()
+        growth = RATE - 0.2**2 / 2 + 0.2 * Normal().sample(u[0])
         price = theta["spot"] * jnp.exp(growth)
         payoffs = jnp.maximum(price - theta["strike"], 0), price > theta["strike"]
-        return jnp.exp(-RATE) * jnp.stack(payoffs)
+        return theta["notional"] * jnp.exp(-RATE) * jnp.stack(payoffs)
 
     def black_scholes(theta):
         d = (jnp.log(theta["spot"] / theta["strike"]) + RATE) / 0.2 - 0.1
         digital = jnp.exp(-RATE) * ndtr(d)
         return jnp.stack([theta["spot"] * ndtr(d + 0.2) - theta["strike"] * digital, digital])
 
-    result = dsim.hessian(options, MARKET, wrt=["spot", "strike"])
+    result = dsim.hessian(options, MARKET, wrt="notional", second=["spot", "strike"])
     assert result.hessian_method == "glr/spa"
     truth = exact(black_scholes, {"spot": 100.0, "strike": 100.0})
     for entry in zip(*map(flat, (result.hessian, result.hessian_stderr, truth)), strict=True):
@@ -212,10 +210,10 @@ def test_gamma_of_a_call_and_of_a_digital():
 
 
 def test_glr_twice_with_a_surface_term():
-    model = dsim.Model(lambda t, u: Exponential(rate=1.0).sample(u).sum() < t, 2)
-    result = dsim.hessian(model, 0.6, method="glr")
+    model = dsim.Model(lambda t, u: t[1] * (-jnp.log(u).sum() < t[0]), 2)
+    result = dsim.hessian(model, (0.6, 1.0), method="glr", wrt=1, second=0)
     assert result.hessian_method == "glr/glr"
-    assert_hessian(result, exact(lambda t: 1 - jnp.exp(-t) * (1 + t), 0.6))
+    assert_hessian(result, exact(lambda t: 1 - jnp.exp(-t[0]) * (1 + t[0]), {0: 0.6}))
 
 
 @jax.custom_vjp
