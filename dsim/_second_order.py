@@ -176,8 +176,10 @@ class _Part:
             result, troubles, _ = estimate_gradient(
                 self.problem, self.estimator, budget, None, value=False
             )
-        (tally,) = run([self.guard], replace(budget, n=result.n)).tallies
-        bias = self.guard.rule.bias
+        checks = run([self.guard], replace(budget, n=result.n))
+        if checks.stopped == "interrupt":
+            result = replace(result, stopped=checks.stopped)
+        (tally,), bias = checks.tallies, self.guard.rule.bias
         doubts = [Trouble(Severity.BIASED, bias)] if bias else []
         doubts += [t for leaf in self.rows for t in gradient_troubles(self.guard, tally, leaf)]
         return self._with(result, doubts, troubles)
