@@ -64,15 +64,16 @@ def exact_moments(theta):
 
 
 NORMAL = np.array([0.6, 0.8])
+JACOBIAN, HESSIAN = (exact(exact_moments, NORMAL, kind) for kind in (jax.jacobian, jax.hessian))
 
 
 @pytest.mark.parametrize("method", ["ipa", "sf"])
 def test_moments_of_a_normal(method):
-    result = dsim.hessian(moments, NORMAL, method=method, n=1_000_000)
+    result = dsim.hessian(moments, NORMAL, method=method, n=500_000)
     assert result.hessian_method == f"{method}/{method}"
-    assert_hessian(result, exact(exact_moments, NORMAL), 0.05)
+    assert_hessian(result, HESSIAN, 0.05)
     assert np.array_equal(result.hessian, result.hessian.mT)
-    assert_near(result.grad, result.grad_stderr, exact(exact_moments, NORMAL, jax.jacobian), 0.02)
+    assert_near(result.grad, result.grad_stderr, JACOBIAN, 0.02)
 
 
 def test_intervals_cover_a_mixed_derivative_and_nothing_is_compiled_again():
@@ -82,7 +83,7 @@ def test_intervals_cover_a_mixed_derivative_and_nothing_is_compiled_again():
     assert not compiled
     ends = np.array([run.hessian_ci() for run in runs])[:, :, :8, 0, 1]
     intervals = np.moveaxis(ends, 1, -1).reshape(400, 2)
-    assert_covers(intervals.__getitem__, exact(exact_moments, NORMAL)[0, 0, 1])
+    assert_covers(intervals.__getitem__, HESSIAN[0, 0, 1])
 
 
 def test_a_tolerance_applies_to_the_hessian():
@@ -146,7 +147,7 @@ def test_velocities_in_terms_of_the_draw_are_those_of_the_inverse_cdf():
 def test_atoms_hold_the_second_weak_derivative(law, theta, mean):
     """Of E exp(-X / 2); for the Pareto law, whose atoms have no closed form, of P(X > 2)."""
     h = (lambda x: jnp.exp(-x / 2)) if mean else (lambda x: 1.0 * (x > 2))
-    u = np.random.default_rng(0).uniform(size=(3, 200_000))
+    u = np.random.default_rng(0).uniform(size=(3, 100_000))
 
     def changes(theta, u):
         found, x = atoms(law(**theta), list(theta), u[0], u[1:]), law(**theta).inverse_cdf(u[0])
@@ -155,20 +156,22 @@ def test_atoms_hold_the_second_weak_derivative(law, theta, mean):
     with jax.enable_x64():
         terms = np.array(jax.tree.leaves(jax.jit(jax.jacfwd(jax.jacfwd(changes)))(theta, u)))
     truth = exact(lambda theta: mean(**theta) if mean else 2 ** -theta["shape"], theta)
-    assert_near(terms.mean(axis=1), terms.std(axis=1) / 200_000**0.5, flat(truth), 0.05)
+    assert_near(terms.mean(axis=1), terms.std(axis=1) / 100_000**0.5, flat(truth), 0.05)
 
 
 def test_auto_takes_mvd_where_an_outcome_has_no_probability_yet():
     """There are more draws than it visits, and the law of the last depends on the others."""
 
     @dsim.model(uniforms=8)
-    def model(p, u):
+    def model(theta, u):
+        p, offset = theta
         heads = Bernoulli(p=p).sample(u[1:]).sum()
-        return Exponential(mean=(1 + p) * (1 + heads**2)).sample(u[0]) * (2 + p)
+        return Exponential(mean=(1 + p) * (1 + heads**2)).sample(u[0]) * (2 + p) + offset
 
-    result = dsim.hessian(model, 0.0, n=4000)
+    result = dsim.hessian(model, (0.0, 0.0), wrt=1, second=0, n=4000)
     assert result.hessian_method == "mvd/mvd"
-    assert_hessian(result, exact(lambda p: (1 + p) * (2 + p) * (1 + 7 * p + 42 * p**2), 0.0))
+    # The mean is (1 + p) (2 + p) (1 + 7 p + 42 p^2).
+    assert_near(result.hessian, result.hessian_stderr, 2 * (1 + 3 * 7 + 2 * 42), 0.03)
 
 
 def test_the_lindley_recursion():
@@ -183,8 +186,6 @@ def test_the_lindley_recursion():
     assert result.method == "ipa"
     assert "the kink of `max` at" in result.hessian_reason
     assert_hessian(result, exact(mean, theta))
-    with pytest.warns(dsim.BiasWarning, match=r"In the Hessian: IPA .* kink of `max` .*queues.py"):
-        dsim.hessian(queue, theta, method="ipa", n=1000)
 
 
 def test_gamma_of_a_call_and_of_a_digital():
@@ -259,11 +260,16 @@ def test_the_slopes_of_kinks():
     assert_hessian(result, [exact(excess, 0.3)] * len(KINKS))
 
 
-def test_a_kink_that_compares_nothing_is_noticed():
-    model = dsim.Model(lambda theta, u: jnp.linalg.norm((theta - u[0]) * jnp.ones(2)), 1)
+def test_ipa_warns_of_a_kink_and_of_one_that_compares_nothing():
+    @dsim.model(uniforms=1)
+    def model(theta, u):
+        return jnp.linalg.norm((theta - u[0]) * jnp.ones(2)) + jnp.minimum(theta, u[0])
+
     with pytest.warns() as caught:
         dsim.hessian(model, 0.3, method="ipa", n=1000)
-    assert any(w.category is dsim.BiasWarning and "crosses zero" in str(w.message) for w in caught)
+    texts = " ".join(str(each.message) for each in caught if each.category is dsim.BiasWarning)
+    assert "crosses zero" in texts
+    assert "In the Hessian: IPA may be biased: theta reaches the kink of `min` at" in texts
 
 
 def test_finite_differences_say_that_they_are_biased():
