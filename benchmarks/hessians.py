@@ -22,9 +22,10 @@ def main():
         for method in ("auto", pair, "sf", "mvd", "fd"):
             result = dsim.hessian(model, MARKET, wrt="spot", method=method, progress=False)
             estimate, stderr = (x["spot"]["spot"] for x in (result.hessian, result.hessian_stderr))
+            deviation = stderr * math.sqrt(result.n) / abs(gamma)
             print(
                 f"  {method!s:16} {result.hessian_method:8} error {estimate / gamma - 1:+.2%}, "
-                f"deviation of one replication {stderr * math.sqrt(result.n) / abs(gamma):.3g} gamma",
+                f"deviation of one replication {deviation:.3g} gamma",
                 flush=True,
             )
 

@@ -32,6 +32,7 @@ from .estimators.second_order import Slope, slopes_for
 from .samplers.streams import subkey
 
 _PILOT = (512, 4096)  # the least and the most replications
+_NO_VARIANCE = ' With method=("fd", "auto"), the only bias is that of one central difference.'
 _ADVICE = re.compile(r"\s(Use method=|Leave the parameter out).*$")
 
 
@@ -189,8 +190,11 @@ class _Part:
         slope = self.problem.simulation
         if not slope.jumps.reach([*slope.inputs, slope.u], {}).jumps:  # no event can hide
             second = [t for t in second if "gave a derivative of 0" not in t.text]
-        found = [*(t for t in first if t.severity > Severity.SPARSE or "biased" in t.text), *second]
-        troubles = [t._replace(text=f"In the Hessian: {t.text}") for t in found]
+        first = [t for t in first if t.severity > Severity.SPARSE or "biased" in t.text]
+        first = [
+            t._replace(text=t.text + _NO_VARIANCE * (t.severity == Severity.WILD)) for t in first
+        ]
+        troubles = [t._replace(text=f"In the Hessian: {t.text}") for t in (*first, *second)]
         return replace(self, result=result, troubles=troubles)
 
     @property
@@ -277,7 +281,8 @@ class _Search:
         for step in self.wild:
             covered = {leaf for part in self.flawed for leaf in part.rows}
             if set(self.pending).intersection(step.job.rule.wrt) - covered:
-                self._second_step(step)
+                # No pilot will pass, so a whole ladder of them would be compiled in vain.
+                self._second_step(step, self.second or (SPA() if step.job.rule.alarms else None))
         for part in sorted(self.flawed, key=lambda part: _severity(part.troubles)):
             if set(self.pending).intersection(part.rows):
                 self._accept(part.run(_after(self.parts, self.budget)))
@@ -302,12 +307,12 @@ class _Search:
         if _severity(step.troubles) == Severity.WILD:
             self.wild.append(step)
         else:
-            self._second_step(step)
+            self._second_step(step, self.second)
 
-    def _second_step(self, step: _FirstStep) -> None:
+    def _second_step(self, step: _FirstStep, estimator: Estimator | None) -> None:
         columns = sorted({*self.pending, *step.job.rule.wrt})
         try:
-            part = _Part.tried(step, self.second, columns, self.baseline)
+            part = _Part.tried(step, estimator, columns, self.baseline)
             if _severity(part.troubles) <= Severity.SPARSE:
                 part = part.run(_after(self.parts, self.budget))
         except (NotApplicableError, ReplicationError) as error:

@@ -1,5 +1,6 @@
 """GLR-U in closed form, so that it can be differentiated again. `glr.py` explains the formula."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -19,15 +20,23 @@ _NEGLIGIBLE = 1e-11
 
 @dataclass(frozen=True, kw_only=True)
 class PlainGLR(GLR):
-    """The one variant that `Pivoting` repeats, and only where it has a g."""
+    """The one variant that `Pivoting` repeats, and only where it has a g.
+
+    Args:
+        longest: The most entries that g may have.
+    """
+
+    longest: float = math.inf
 
     def variants(self) -> Sequence[Estimator]:
         return [self]
 
     def obstacle(self, simulation: Simulation, leaf: int) -> str | None:
-        if not self._analyse(simulation, [leaf])[1].size:
-            return super().obstacle(simulation, leaf) or "there is no jump to hold still"
-        return super().obstacle(simulation, leaf)
+        if obstacle := super().obstacle(simulation, leaf):
+            return obstacle
+        if (size := self._analyse(simulation, [leaf])[1].size) > self.longest:
+            return f'a dense Jacobian of {size} arguments is slow, and needs method="glr"'
+        return None if size else "there is no jump to hold still"
 
 
 class Pivoting:

@@ -4,6 +4,7 @@ The mean of a slope is the gradient at every theta, so any unbiased derivative o
 Hessian. A kink of the model is a jump of its slope, which the analyses find as they do any other.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -31,6 +32,8 @@ from .simulation import Simulation
 from .velocities import divides_by
 
 E = TypeVar("E")
+
+_LONGEST_DENSE = 4  # `auto` goes no further: the work grows as the fourth power
 
 
 @dataclass(frozen=True)
@@ -181,15 +184,16 @@ def slopes_for(estimator: Estimator | None) -> Sequence[Slope]:
         Scores(IPA()),
         Scores(IPA(), spare=True),
         Scores(SF(hold="needed")),
-        *_by_glr(GLR()),
+        *_by_glr(GLR(), _LONGEST_DENSE),
         Scores(SF()),
         Phantoms(FixedSupportMVD()),
     ]
 
 
-def _by_glr(glr: GLR) -> list[Slope]:
-    shapes = [True, False] if glr.diagonal is None else [glr.diagonal]
-    methods = (_like(glr, PlainGLR, diagonal=shape, conditional=False) for shape in shapes)
+def _by_glr(glr: GLR, longest_dense: float = math.inf) -> list[Slope]:
+    plain = _like(glr, PlainGLR, conditional=False)
+    shapes = replace(plain, diagonal=True), replace(plain, diagonal=False, longest=longest_dense)
+    methods = (method for method in shapes if glr.diagonal in (None, method.diagonal))
     pivots: list[Slope] = [Pivots(method, terms=(True, True)) for method in methods]
     return pivots if glr.g or glr.uniforms or glr.score else [Shifts(Shift()), *pivots]
 
