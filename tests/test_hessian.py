@@ -69,7 +69,7 @@ JACOBIAN, HESSIAN = (exact(exact_moments, NORMAL, kind) for kind in (jax.jacobia
 
 @pytest.mark.parametrize("method", ["ipa", "sf"])
 def test_moments_of_a_normal(method):
-    result = dsim.hessian(moments, NORMAL, method=method, n=500_000)
+    result = dsim.hessian(moments, NORMAL, method=method, n=1_000_000)
     assert result.hessian_method == f"{method}/{method}"
     assert_hessian(result, HESSIAN, 0.05)
     assert np.array_equal(result.hessian, result.hessian.mT)
