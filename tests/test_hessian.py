@@ -34,6 +34,15 @@ MARKET = {"spot": 100.0, "strike": 100.0, "notional": 1.0}
 RATE = 0.03
 
 
+@pytest.fixture
+def quick_compilation():
+    """For large programs that run only briefly."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 def exact(mean, theta, derivative=jax.hessian):
     with jax.enable_x64():
         theta = jax.tree.map(lambda x: np.asarray(x, float), theta)
@@ -99,6 +108,7 @@ def test_a_scale_of_zero_has_its_curvature():
     assert_hessian(result, exact(exact_moments, theta))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_shapes_keys_and_table():
     def shaped(a, b, x):
         return {"row": jnp.array([1, 2, 3]) * a**2 * (b[0] + b[1] ** 2) * x, "sum": a * b.sum() * x}
@@ -159,6 +169,7 @@ def test_atoms_hold_the_second_weak_derivative(law, theta, mean):
     assert_near(terms.mean(axis=1), terms.std(axis=1) / 100_000**0.5, flat(truth), 0.05)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_auto_takes_mvd_where_an_outcome_has_no_probability_yet():
     """There are more draws than it visits, and the law of the last depends on the others."""
 
@@ -174,6 +185,7 @@ def test_auto_takes_mvd_where_an_outcome_has_no_probability_yet():
     assert_near(result.hessian, result.hessian_stderr, 2 * (1 + 3 * 7 + 2 * 42), 0.03)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_lindley_recursion():
     def mean(theta):
         """The third customer finds the second, and maybe the first; each takes a mean service."""
@@ -182,12 +194,13 @@ def test_the_lindley_recursion():
         return theta["service"] * (1 + (early + ahead) / 3)
 
     queue, theta = dsim.models.gg1_queue(3), {"arrival": 1.0, "service": 0.8}
-    result = dsim.hessian(queue, theta)
+    result = dsim.hessian(queue, theta, n=20_000)
     assert result.method == "ipa"
     assert "the kink of `max` at" in result.hessian_reason
     assert_hessian(result, exact(mean, theta))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_gamma_of_a_call_and_of_a_digital():
     @dsim.model(uniforms=1)
     def options(theta, u):
@@ -201,7 +214,7 @@ def test_gamma_of_a_call_and_of_a_digital():
         digital = jnp.exp(-RATE) * ndtr(d)
         return jnp.stack([theta["spot"] * ndtr(d + 0.2) - theta["strike"] * digital, digital])
 
-    result = dsim.hessian(options, MARKET, wrt="notional", second=["spot", "strike"])
+    result = dsim.hessian(options, MARKET, wrt="notional", second=["spot", "strike"], n=20_000)
     assert result.hessian_method == "glr/spa"
     truth = exact(black_scholes, {"spot": 100.0, "strike": 100.0})
     for entry in zip(*map(flat, (result.hessian, result.hessian_stderr, truth)), strict=True):
@@ -210,9 +223,10 @@ def test_gamma_of_a_call_and_of_a_digital():
         dsim.hessian(options, MARKET, method="sf", wrt="spot")
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_glr_twice_with_a_surface_term():
     model = dsim.Model(lambda t, u: t[1] * (-jnp.log(u).sum() < t[0]), 2)
-    result = dsim.hessian(model, (0.6, 1.0), method="glr", wrt=1, second=0)
+    result = dsim.hessian(model, (0.6, 1.0), method="glr", wrt=1, second=0, n=20_000)
     assert result.hessian_method == "glr/glr"
     assert_hessian(result, exact(lambda t: 1 - jnp.exp(-t[0]) * (1 + t[0]), {0: 0.6}))
 
@@ -254,12 +268,14 @@ def test_the_slope_jumps_at_every_kind_of_kink_and_nowhere_else(function):
     assert (obstacle is None) == (function in SMOOTH)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_slopes_of_kinks():
     model = dsim.Model(lambda t, u: [kink(x) for x in Normal(loc=t).sample(u) for kink in KINKS], 1)
     result = dsim.hessian(model, 0.3, method=("ipa", "sf"))
     assert_hessian(result, [exact(excess, 0.3)] * len(KINKS))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_ipa_warns_of_a_kink_and_of_one_that_compares_nothing():
     @dsim.model(uniforms=1)
     def model(theta, u):
@@ -272,6 +288,7 @@ def test_ipa_warns_of_a_kink_and_of_one_that_compares_nothing():
     assert "In the Hessian: IPA may be biased: theta reaches the kink of `min` at" in texts
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_finite_differences_say_that_they_are_biased():
     model = dsim.Model(lambda theta, u: theta**3 * u[0], 1)
     result = dsim.hessian(model, 2.0, method="fd")
