@@ -5,6 +5,8 @@ from .credit import HAZARDS, basket_default_swap, cdo
 from .densities import exponential_sum
 from .networks import network_survives, pert, pert_on_time, reliability
 from .options import barrier_call, digital_call, european_call, spread_option
+from .payoffs import Asian, Barrier, Basket, Digital, Lookback, Parisian, Spread, Step, Vanilla
+from .pricing import option
 from .primer import mining
 from .queues import gg1_queue, poisson_count, served_in_time
 from .stock import inventory
@@ -37,6 +39,15 @@ EXAMPLES: dict[str, tuple[Model, object]] = {
 
 __all__ = [
     "EXAMPLES",
+    "Asian",
+    "Barrier",
+    "Basket",
+    "Digital",
+    "Lookback",
+    "Parisian",
+    "Spread",
+    "Step",
+    "Vanilla",
     "barrier_call",
     "basket_default_swap",
     "cdo",
@@ -47,6 +58,7 @@ __all__ = [
     "inventory",
     "mining",
     "network_survives",
+    "option",
     "pert",
     "pert_on_time",
     "poisson_count",
