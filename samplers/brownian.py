@@ -1,17 +1,20 @@
 """Brownian motion, and the processes that are normal given their jumps or their clock."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from .elliptical import GaussianCopula, _tidied
 from .levy import LevyProcess
 from .normal import Normal
-from .process import Process, steps_of
+from .process import Process, running_sum, steps_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,7 +35,8 @@ class NormalMixture(LevyProcess):
         first = self._normal(u[:1], self.start + loc[:1], scale[:1])
         if len(u) == 1:
             return first
-        return jnp.cumsum(jnp.concatenate([first, self._normal(u[1:], loc[1:], scale[1:])]), axis=0)
+        later = running_sum(self._normal(u[1:], loc[1:], scale[1:]))
+        return jnp.concatenate([first, first + later])
 
     def _normal(self, u: Array, loc: Array, scale: Array) -> Array:
         if self.correlation is None:
@@ -53,10 +57,9 @@ class NormalMixture(LevyProcess):
             )
         if isinstance(rho, np.ndarray):
             return z @ np.linalg.cholesky(rho).T
-        tidy = _tidied(rho, (rho + rho.T) / 2 * (1 - jnp.eye(d)) + jnp.eye(d))
-        root = lax.linalg.cholesky(tidy, symmetrize_input=False)
         condition = "a symmetric, positive definite `correlation` with ones on its diagonal"
-        return z @ self._checked(root, condition, jnp.diagonal(root)).T
+        pivots = jnp.diagonal(_cholesky(_tidied(rho, _as_correlation(rho))))
+        return _mixed(z, self._checked(rho, condition, pivots))
 
     def _require_independence(self, independent: bool) -> None:
         if not independent:
@@ -64,6 +67,36 @@ class NormalMixture(LevyProcess):
                 f"{type(self).__name__} has no Esscher transform for dependent assets. Use the "
                 "mean correction."
             )
+
+
+def _as_correlation(matrix: Array) -> Array:
+    identity = jnp.eye(len(matrix))
+    return (matrix + matrix.T) / 2 * (1 - identity) + identity
+
+
+def _cholesky(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@jax.custom_jvp
+def _mixed(z: Array, matrix: Array) -> Array:
+    """Rows x with the correlation matrix C, from rows of independent normals."""
+    return z @ _cholesky(_as_correlation(matrix)).T
+
+
+def _mixed_along_matrix(change: Array, x: Array, matrix: Array) -> Array:
+    """dx = x C^-1 dC / 2 moves the law as the Cholesky factor does, in O(d^2) and not O(d^3)."""
+    weights = x @ jnp.linalg.inv(_as_correlation(matrix)) / 4
+    pairs = weights[:, None, :] * (1 - jnp.eye(len(matrix)))
+    return jnp.sum(pairs * change, axis=2) + jnp.sum(pairs.mT * change, axis=1)
+
+
+@partial(_mixed.defjvp, symbolic_zeros=True)
+def _mixed_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    (z, matrix), (dz, change) = primals, tangents
+    x = _mixed(z, matrix)
+    dx = jnp.zeros_like(x) if isinstance(dz, SymbolicZero) else _mixed(dz, matrix)
+    return x, dx if isinstance(change, SymbolicZero) else dx + _mixed_along_matrix(change, x, matrix)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -12,7 +12,7 @@ from .counts import Poisson
 from .gamma import Gamma, LogGamma
 from .levy import LevyProcess
 from .normal import Normal
-from .process import steps_of
+from .process import running_sum, steps_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,7 +36,7 @@ class PoissonProcess(LevyProcess):
 
     def _values(self, u: Array, times: Array) -> Array:
         counts = Poisson(rate=self.intensity * steps_of(times)).sample(u)
-        return self.start + self.drift * times + self.jump * jnp.cumsum(counts, axis=0)
+        return self.start + self.drift * times + self.jump * running_sum(counts)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -69,7 +69,7 @@ class CompoundPoissonProcess(LevyProcess):
         return replace(self, intensity=intensity, jump_mean=self.jump_mean + h * self.jump_sd**2)
 
     def _values(self, u: Array, times: Array) -> Array:
-        return self.start + self.drift * times + jnp.cumsum(self._jumps(u, times), axis=0)
+        return self.start + self.drift * times + running_sum(self._jumps(u, times))
 
     def _jumps(self, u: Array, times: Array) -> Array:
         """Their sum in each step."""
@@ -134,7 +134,7 @@ class GammaProcess(LevyProcess):
 
     def _values(self, u: Array, times: Array) -> Array:
         rises = Gamma(shape=self.shape * steps_of(times), scale=self.scale).sample(u)
-        return self.start + self.drift * times + jnp.cumsum(rises, axis=0)
+        return self.start + self.drift * times + running_sum(rises)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

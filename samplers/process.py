@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .builtin import real
@@ -50,3 +50,10 @@ def steps_of(times: Any) -> Any:
     """The lengths of the steps from 0 through `times`, along the first axis."""
     xp = np if isinstance(times, np.ndarray) else jnp
     return xp.diff(times, axis=0, prepend=0.0)
+
+
+def running_sum(x: Array) -> Array:
+    """Along the first axis. On a CPU, a long `cumsum` is several times slower than a loop."""
+    if len(x) <= 16:
+        return jnp.cumsum(x, axis=0)
+    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros(x.shape[1:]), x)[1]
