@@ -96,7 +96,9 @@ def _mixed_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Arra
     (z, matrix), (dz, change) = primals, tangents
     x = _mixed(z, matrix)
     dx = jnp.zeros_like(x) if isinstance(dz, SymbolicZero) else _mixed(dz, matrix)
-    return x, dx if isinstance(change, SymbolicZero) else dx + _mixed_along_matrix(change, x, matrix)
+    if not isinstance(change, SymbolicZero):
+        dx += _mixed_along_matrix(change, x, matrix)
+    return x, dx
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .autodiff import derivative, implicit_inverse
+from .autodiff import derivative
 from .distribution import Distribution
 from .roots import bisect
 
@@ -24,7 +24,7 @@ class _Checked(Distribution):
     vector_parameters = ("margin",)
 
     def inverse_cdf(self, u: ArrayLike) -> Array:
-        return self.value * jnp.where(self._holds(), 1.0, jnp.nan)
+        return self.value + jnp.where(self._holds(), 0.0, jnp.nan)
 
     def requirements(self) -> dict[str, ArrayLike]:
         return {self.condition: self._holds()}
@@ -53,24 +53,22 @@ def checked(value: Any, owner: str, condition: str, margin: Any = None, strict: 
     return value
 
 
-class _Root(Distribution):
+class _Search(Distribution):
     discrete = False
 
     def inverse_cdf(self, u: ArrayLike) -> Array:
-        parameters = [value for name, value in vars(self).items() if name != "function"]
-
-        def search(level: Array, *known: Array) -> Array:
-            far = jnp.full_like(level, jnp.inf)
-            low, high = bisect(lambda x: self.function(x, *known) >= level, -far, far)
-            return (low + high) / 2
-
-        def slope(x: Array, _: Array, *known: Array) -> Array:
-            return derivative(self.function)(x, *known)
-
-        return implicit_inverse(self.function, search, slope)(jnp.zeros_like(u), *parameters)
+        known = lax.stop_gradient([x for name, x in vars(self).items() if name != "function"])
+        far = jnp.full_like(u, jnp.inf)
+        return bisect(lambda x: self.function(x, *known) >= 0, -far, far)[1]
 
 
 def root(function: Callable[..., Array], *parameters: Any) -> Array:
-    """The zero of `function(x, *parameters)`, which rises in x; infinite if there is none."""
+    """The zero of `function(x, *parameters)`, which rises in x; not finite if there is none.
+
+    Two of Newton's steps from the zero leave it in place, and give it three exact derivatives.
+    """
     named = {f"p{i}": jnp.asarray(value, float) for i, value in enumerate(parameters)}
-    return _Root(function=function, **named).sample(0.5)
+    x = _Search(function=function, **named).sample(0.5)
+    for _ in range(2):
+        x -= function(x, *named.values()) / derivative(function)(x, *named.values())
+    return x

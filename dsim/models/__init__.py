@@ -9,6 +9,7 @@ from .payoffs import Asian, Barrier, Basket, Digital, Lookback, Parisian, Spread
 from .pricing import option
 from .primer import mining
 from .queues import gg1_queue, poisson_count, served_in_time
+from .sensitivities import Greeks, greeks
 from .stock import inventory
 
 _RATES = {"rates": [2 / 3, 1 / 2, 1 / 2, 1 / 4, 2 / 3, 1.0]}
@@ -43,6 +44,7 @@ __all__ = [
     "Barrier",
     "Basket",
     "Digital",
+    "Greeks",
     "Lookback",
     "Parisian",
     "Spread",
@@ -55,6 +57,7 @@ __all__ = [
     "european_call",
     "exponential_sum",
     "gg1_queue",
+    "greeks",
     "inventory",
     "mining",
     "network_survives",
