@@ -68,7 +68,7 @@ def option(
     @model(uniforms=shapes)
     def discounted_payoff(theta: Mapping[str, Array], u: dict[str, Array]) -> Any:
         terms = _Terms(theta)
-        maturity = checked(terms["maturity"], "An option", "maturity > 0")
+        maturity = checked(terms["maturity"], "option", "maturity > 0")
         law = _risk_neutral(_filled(process, terms, settings), terms, measure)
         path = _path(law, u, maturity * fractions, assets)
         discount = jnp.exp(-terms["rate"] * maturity)
@@ -109,7 +109,7 @@ def _risk_neutral(law: Process, terms: "_Terms", measure: str) -> Process:
         law = law._logarithm()
     if not isinstance(law, LevyProcess):
         return law
-    law = replace(law, start=jnp.log(checked(terms["spot"], "An option", "spot > 0")))
+    law = replace(law, start=jnp.log(checked(terms["spot"], "option", "spot > 0")))
     growth = terms["rate"] - terms.get("dividend", 0.0)
     return law.mean_corrected(growth) if measure == "mean" else law.esscher(growth)
 
