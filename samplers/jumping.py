@@ -1,7 +1,7 @@
 """Lévy processes with jumps. Each is exact on any grid, and Esscher's transform keeps its kind."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -47,7 +47,7 @@ class CompoundPoissonProcess(LevyProcess):
     jump_mean: Any
     jump_sd: Any
 
-    _not_negative = ("intensity", "jump_sd")
+    _not_negative: ClassVar[tuple[str, ...]] = ("intensity", "jump_sd")
     _own_uniforms = 2
 
     def _driftless_cumulant(self, z: Array) -> Array:
@@ -179,8 +179,11 @@ class VarianceGamma(NormalMixture):
         return replace(self, volatility=volatility, skew=(1 / up - 1 / down) / self.nu)
 
     def _values(self, u: Array, times: Array) -> Array:
-        steps = steps_of(times)
+        shape = steps_of(times) / self.nu
         # In short steps the clock's advance underflows long before its root does.
-        spread = jnp.sqrt(self.nu) * jnp.exp(LogGamma(shape=steps / self.nu).sample(u[:, :1]) / 2)
-        loc = self.drift * steps + self.skew * spread * spread
-        return self._walk(u[:, 1:], loc, self.volatility * spread)
+        spread = jnp.sqrt(self.nu) * jnp.exp(LogGamma(shape=shape).sample(u[:, :1]) / 2)
+        # The parameters stay out of the normal law: SF and MVD would divide by that root.
+        z = Normal().sample(u[:, 1:])
+        z = z if self.correlation is None else self._correlated(z)
+        moves = spread * (self.skew * spread + self.volatility * z)
+        return self.start + self.drift * times + running_sum(moves)

@@ -27,7 +27,7 @@ class LevyProcess(Process):
     _shared_uniforms: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
-        for name in (field.name for field in fields(self) if field.type is Any):
+        for name in self._parameters():
             value = self._numbers(name, getattr(self, name))
             if name in self._positive:
                 value = self._checked(value, f"{name} > 0")
@@ -85,4 +85,8 @@ class LevyProcess(Process):
         return values if assets > 1 or any(shapes.values()) else values[:, 0]
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        return {f.name: np.shape(getattr(self, f.name)) for f in fields(self) if f.type is Any}
+        return {name: np.shape(getattr(self, name)) for name in self._parameters()}
+
+    def _parameters(self) -> list[str]:
+        """The fields that take a number for each asset. Their type is declared as `Any`."""
+        return [field.name for field in fields(self) if field.type is Any]

@@ -44,12 +44,10 @@ class Greeks(Gradient):
         parts = {"price": (self.value, self.value_stderr)}
         for name in ("delta", "gamma", "vega", "rho", "theta"):
             parts[name] = getattr(self, name), getattr(self, f"{name}_stderr")
-        for key in jax.tree.structure(self.value).flatten_up_to(self.grad)[0]:
+        outputs: Any = jax.tree.structure(self.value)
+        for key in outputs.flatten_up_to(self.grad)[0]:
             if key not in _KEYS.values():
-                parts[f"d/d {key}"] = (
-                    _pick(self, self.grad, key),
-                    _pick(self, self.grad_stderr, key),
-                )
+                parts[f"d/d {key}"] = _slope(self, key)
         for name, trees in parts.items():
             for path, index, x, stderr in entries(*trees):
                 yield name + " " * bool(path) + label("", path, index), x, stderr
@@ -65,7 +63,7 @@ def greeks(model: Model, theta: Mapping[str, Any], *, gamma: bool = True, **opti
     """
     if not (isinstance(theta, Mapping) and "spot" in theta):
         raise ValueError("greeks needs a dict with the key 'spot' as theta. Use dsim.gradient.")
-    named = dict.fromkeys(("gamma", "gamma_stderr"))
+    named: dict[str, Any] = dict.fromkeys(("gamma", "gamma_stderr"))
     result: Gradient
     if gamma:
         try:
@@ -75,16 +73,18 @@ def greeks(model: Model, theta: Mapping[str, Any], *, gamma: bool = True, **opti
             raise
         for name, tree in (("gamma", both.hessian), ("gamma_stderr", both.hessian_stderr)):
             named[name] = _pick(result, _pick(result, tree, "spot"), "spot")
-        reason = f"{result.reason.rstrip('.')}. Gamma by {both.hessian_reason}"
+        named["reason"] = f"{result.reason.rstrip('.')}. Gamma by {both.hessian_reason}"
     else:
         result = gradient(model, theta, **options)
-        reason = result.reason
     for name, key in _KEYS.items():
-        named[name] = _pick(result, result.grad, key)
-        named[f"{name}_stderr"] = _pick(result, result.grad_stderr, key)
+        named[name], named[f"{name}_stderr"] = _slope(result, key)
     named["theta"] = jax.tree.map(lambda x: -x, named["theta"])
     shared = {field.name: getattr(result, field.name) for field in dataclasses.fields(Gradient)}
-    return Greeks(**shared | {"reason": reason}, **named)
+    return Greeks(**shared | named)
+
+
+def _slope(result: Gradient, key: str) -> tuple[Any, Any]:
+    return _pick(result, result.grad, key), _pick(result, result.grad_stderr, key)
 
 
 def _pick(result: Gradient, derivatives: Any, key: str) -> Any:
