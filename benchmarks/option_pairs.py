@@ -83,12 +83,12 @@ def mean_of(function, model, theta, n):
     return dsim.expectation(differences, theta, n=n, sampling="sobol", seed=1, progress=False)
 
 
-def first_differences(model, theta):
+def first_differences(model, theta, width):
     shares = {key: np.full(np.shape(x), STEPS.get(key, 0.04)) for key, x in theta.items()}
 
     def central(theta, outputs):
         point, unravel = ravel_pytree(theta)
-        steps = ravel_pytree(shares)[0] * point
+        steps = width * ravel_pytree(shares)[0] * point
         moved = point + jnp.vstack([jnp.diag(steps), -jnp.diag(steps)])
         above, below = jnp.split(jax.vmap(lambda x: outputs(unravel(x)))(moved), 2)
         return (above - below).T / (2 * steps)
@@ -96,12 +96,13 @@ def first_differences(model, theta):
     return mean_of(central, model, theta, 2**17)
 
 
-def second_difference(model, theta):
-    """All spots move in proportion, by 2%."""
+def second_difference(model, theta, width):
+    """All spots move in proportion."""
+    step = 0.02 * width
 
     def central(theta, outputs):
         scaled = jax.vmap(lambda x: outputs(theta | {"spot": x * theta["spot"]}))
-        return jnp.array([1, -2, 1]) @ scaled(jnp.array([0.98, 1, 1.02])) / 0.02**2
+        return jnp.array([1, -2, 1]) @ scaled(1 + step * jnp.arange(-1, 2)) / step**2
 
     return mean_of(central, model, theta, 2**20)
 
@@ -138,8 +139,10 @@ def check(process, group, gamma):
         np.reshape(tree, (-1, len(spot), len(spot))) @ spot @ spot
         for tree in (result.gamma, result.gamma_stderr)
     )
-    row = process, group, result.method, *agreement(*slopes, first_differences(model, theta))
-    row += agreement(*curves, second_difference(model, theta)) if gamma else ("", "")
+    # A mean of Poisson prices has atoms close to any strike, which wide steps would straddle.
+    width = 0.1 if process == "poisson" and group != "jumps" else 1
+    row = process, group, result.method, *agreement(*slopes, first_differences(model, theta, width))
+    row += agreement(*curves, second_difference(model, theta, width)) if gamma else ("", "")
     print(*row, f"{seconds:.0f} s", *result.warnings, sep=" | ", file=sys.stderr)
     return row
 
