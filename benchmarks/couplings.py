@@ -81,9 +81,8 @@ def exact_slopes(law, price, theta):
 
 def levy_greeks():
     """The published parameters are unknown, so only the ratios along a row can be compared."""
-    euler = dsim.gradient(
-        dsim.Model(brownian, STEPS), 0.03, method="spa", n=2**20, sampling="sobol"
-    )
+    options = {"method": "spa", "n": 2**20, "sampling": "sobol", "progress": False}
+    euler = dsim.gradient(dsim.Model(brownian, STEPS), 0.03, **options)
     by_count = exact_slopes(stats.poisson, lambda k: 100 * np.exp(0.1 * k - 0.37), 4.0)
     by_scale = exact_slopes(
         lambda b: stats.gamma(10, scale=b), lambda x: 100 * np.exp(x - 0.6), 0.06
@@ -96,11 +95,11 @@ def levy_greeks():
     published = iter(
         [
             "739; 1.83e6; 2033; 699",
-            "; 949; 48.4; 23.8",
-            "; 8.94e4; 5.77; 1.62",
-            "; 4044; 0.251; 0.112",
-            "; 1.96e44; 3.77; 1.31",
-            "; 4032; 0.986; 0.363",
+            "949; 48.4; 23.8",
+            "8.94e4; 5.77; 1.62",
+            "4044; 0.251; 0.112",
+            "1.96e44; 3.77; 1.31",
+            "4032; 0.986; 0.363",
         ]
     )
     rows = []
@@ -111,7 +110,9 @@ def levy_greeks():
         for payoff, column in zip(("call", "digital"), found.T, strict=True):
             cells = [f"{x:.3g}" if x else "" for x in column]
             rows.append((f"{label}, {payoff}", *cells, next(published)))
-    print_table(("", "IPA", "FD", "MVD, one step", "MVD, all steps", "SF", "published"), rows)
+    print_table(
+        ("", "IPA", "FD", "MVD, one step", "MVD, all steps", "SF", "published, but for SF"), rows
+    )
 
 
 if __name__ == "__main__":

@@ -70,6 +70,7 @@ GROUPS = {
         {"barrier": 130.0, "strike": 105.0},
     ),
 }
+# The second derivative of a payoff that jumps relies on a Brownian part.
 NO_GAMMA = {(p, group) for p in ("poisson", "compound", "gamma") for group in ("jumps", "two")}
 
 

@@ -54,7 +54,7 @@ def test_paths_have_the_cumulant_and_discounted_prices_are_martingales(kind, jit
     assert_means(prices[high, -1] / prices[high, 2], 1.0, 0.005)
 
 
-@pytest.mark.parametrize("kind", LEVY)
+@pytest.mark.parametrize("kind", [PoissonProcess, JumpDiffusion, GammaProcess, VarianceGamma])
 def test_esscher_tilts_by_the_root_and_is_differentiable_through_it(kind, jit):
     z, theta = np.array([-0.5, 0.3, 2.0]), LEVY[kind] | {"rate": RATE}
 
