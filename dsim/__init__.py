@@ -10,8 +10,9 @@ from ._model import Model, model
 from ._objectives import Constraint
 from ._optimization import maximize, minimize
 from ._optimum import Optimum
-from ._results import Estimate, Gradient
+from ._results import Estimate, Gradient, Hessian
 from ._risk import Quantile, cvar, order_statistic, quantile
+from ._second_order import hessian
 from ._surrogate import surrogate
 from .estimators.errors import BiasWarning, NotApplicableError, VarianceWarning
 from .optim import ConvergenceWarning
@@ -27,6 +28,7 @@ __all__ = [
     "Estimate",
     "FiniteChain",
     "Gradient",
+    "Hessian",
     "Model",
     "NotApplicableError",
     "Optimum",
@@ -39,6 +41,7 @@ __all__ = [
     "estimators",
     "expectation",
     "gradient",
+    "hessian",
     "maximize",
     "minimize",
     "model",

@@ -6,8 +6,11 @@ from .credit import HAZARDS, basket_default_swap, cdo
 from .densities import exponential_sum
 from .networks import network_survives, pert, pert_on_time, reliability
 from .options import barrier_call, digital_call, european_call, spread_option
+from .payoffs import Asian, Barrier, Basket, Digital, Lookback, Parisian, Spread, Step, Vanilla
+from .pricing import option
 from .primer import mining
 from .queues import gg1_queue, poisson_count, served_in_time
+from .sensitivities import Greeks, greeks
 from .stock import inventory
 from .tails import credit_loss, network_sojourn, steel, stock_return
 
@@ -39,6 +42,16 @@ EXAMPLES: dict[str, tuple[Model, object]] = {
 
 __all__ = [
     "EXAMPLES",
+    "Asian",
+    "Barrier",
+    "Basket",
+    "Digital",
+    "Greeks",
+    "Lookback",
+    "Parisian",
+    "Spread",
+    "Step",
+    "Vanilla",
     "barrier_call",
     "basket_default_swap",
     "cdo",
@@ -48,11 +61,13 @@ __all__ = [
     "exponential_sum",
     "finite_buffer",
     "gg1_queue",
+    "greeks",
     "house_selling",
     "inventory",
     "mining",
     "network_sojourn",
     "network_survives",
+    "option",
     "pert",
     "pert_on_time",
     "poisson_count",
