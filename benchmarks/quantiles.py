@@ -1,9 +1,10 @@
 """Quantile sensitivities: how often the intervals of `auto` cover, and the tables of the thesis.
 
-Arguments: `coverage` or `tables` (by default both), then any of the models' names.
+Arguments: any of `memory`, `coverage` and `tables` (by default all), and any of the models' names.
 """
 
 import pathlib
+import resource
 import sys
 import time
 import warnings
@@ -18,6 +19,7 @@ import dsim
 from dsim.estimators import SF
 from reference import QUANTILES
 
+PARTS = {"memory", "coverage", "tables"}
 SEEDS, TABLE_SEEDS = 1000, 200
 FORMS = {
     "IPA": ("ipa", "standard"),
@@ -115,10 +117,25 @@ def table(name, parameter, alpha, size, count, truth, printed):
             yield f"{name}, {alpha}, {size} x {count}", label, *cells
 
 
+def memory():
+    """First, since the peak of the memory cannot fall."""
+    for n in (10**6, 10**8):
+        for function, method in (
+            (dsim.cvar, "auto"),
+            (dsim.quantile, "ipa"),
+            (dsim.quantile, "auto"),
+        ):
+            result = function(*dsim.models.EXAMPLES["pert"], alpha=0.9, n=n, method=method)
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+            yield f"{n:,}", function.__name__, method, f"{result.seconds:.1f}", f"{peak:.0f}"
+
+
 def main(arguments):
     warnings.simplefilter("ignore")
-    parts = {"coverage", "tables"}.intersection(arguments) or {"coverage", "tables"}
+    parts = PARTS.intersection(arguments) or PARTS
     names = [name for name in QUANTILES if name in arguments] or list(QUANTILES)
+    if "memory" in parts:
+        print_table(["n", "call", "method", "seconds", "peak MiB so far"], memory())
     if "coverage" in parts:
         cases = [(name, known) for name in names for known in QUANTILES[name]]
         print_table(

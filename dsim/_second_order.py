@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._api import announce, posed
-from ._arguments import check_method, check_seed
+from ._api import announce, budget_for, posed
+from ._arguments import check_method
 from ._diagnostics import Severity, Trouble, gradient_troubles
 from ._engine import Budget, run
 from ._estimation import estimate_gradient, plain_job
@@ -65,7 +65,7 @@ def hessian(
         NotApplicableError: If the method, or with "auto" every method, might be biased.
     """
     began, methods = time.perf_counter(), _check_methods(method)
-    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
+    budget = budget_for(model, n, seed, sampling, rtol, atol, progress)
     with posed(model, theta, args, wrt) as problem:
         problem.require_parameters()
         curved = _curved(problem, theta, args, wrt if second is None else second, methods[0])

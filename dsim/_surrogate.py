@@ -81,8 +81,8 @@ def _only_once(x: Array) -> Array:
 @_only_once.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple:
     raise NotApplicableError(
-        "A surrogate has a first derivative only: differentiating it twice would be biased. Take "
-        "differences of its gradient with one key instead."
+        "A surrogate has a first derivative only: differentiating it twice would be biased. Use "
+        "dsim.hessian, or differences of its gradient with one key."
     )
 
 

@@ -67,7 +67,11 @@ class Holding(Estimator):
         )
         for node in simulation.draws:
             passed = node is jump.node or node.outputs[0] in on_the_way
-            if passed and (why := self.cannot_hold(simulation, node)):
+            if (
+                passed
+                and node.inputs[0] in simulation.random
+                and (why := self.cannot_hold(simulation, node))
+            ):
                 draw = (
                     "it" if node is jump.node else f"the {form_of(node)} draw at {location(node)}"
                 )

@@ -64,6 +64,7 @@ class Motion:
     def at(self, u: Array) -> Velocity:
         jacobian = lax.stop_gradient(self.jacobian(lax.stop_gradient(self.inputs), u))
         inverse = 1 / jacobian if self.diagonal else jnp.linalg.inv(jacobian)
+        inverse = jnp.where(jnp.isfinite(inverse), inverse, 0)  # the sign tells of a singular J
         solve = partial(jnp.multiply if self.diagonal else jnp.matmul, inverse)
         r = solve(tangent_only(self.argument.read(self.inputs, u)[0]))
         size = solve(self.along_theta(lambda inputs: self.argument.read(inputs, u)[0]))

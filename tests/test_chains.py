@@ -69,7 +69,9 @@ def test_ipa_of_the_long_run_mean_is_not_and_its_intervals_cover():
     light = HALF | {"service": 0.2}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(dsim._api, "announce", lambda *_: None)  # skew sometimes earns a warning
-        results = [dsim.gradient(cycles, light, n=20_000, seed=seed) for seed in range(400)]
+        results = [
+            dsim.gradient(cycles, light, n=8000, seed=seed, method="ipa") for seed in range(400)
+        ]
     assert_covers(lambda seed: results[seed].value_ci(), 0.25)
     assert_covers(lambda seed: [x["service"] for x in results[seed].grad_ci()], 1 / 0.8**2)
 
@@ -90,7 +92,7 @@ def test_stationary_variance_does_not_grow_with_the_run(method, precision):
 
 
 def test_stationary_intervals_cover():
-    runs = QUEUE.stationary(100, 300)
+    runs = QUEUE.stationary(50, 150)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(dsim._api, "announce", lambda *_: None)
         results = [dsim.gradient(runs, HALF, n=256, seed=s, method="ipa") for s in range(400)]

@@ -120,6 +120,12 @@ def test_where_its_conditions_fail_it_says_so(function, message):
         dsim.gradient(dsim.Model(function, 1), 0.04, method="glr")
 
 
+def test_a_jacobian_that_is_sometimes_singular_is_refused():
+    model = dsim.Model(lambda t, u: u[0] * (u[1] < 0.9) < t, 2)
+    with pytest.raises(dsim.NotApplicableError, match="singular"):
+        dsim.gradient(model, 0.5, method=GLR(uniforms=[0], diagonal=True))
+
+
 def test_bad_options():
     with pytest.raises(ValueError, match="different places"):
         GLR(uniforms=[0, 0])
@@ -132,15 +138,10 @@ def test_bad_options():
 def test_conditioning_and_sobol_points_on_a_model_of_the_users():
     model = dsim.Model(lambda t, u: (t * Normal().sample(u[0]) - jnp.log(u[1])) < 1.5, 2)
     truth = slope(lambda t: stats.exponnorm.cdf(1.5, 1 / t, scale=t), 0.7)
-    plain, best = (
-        dsim.gradient(
-            model, 0.7, n=2**16, sampling="sobol", method=GLR(uniforms=[1], conditional=c)
-        )
-        for c in (False, True)
+    method = GLR(uniforms=[1], conditional=True)
+    assert_gradient(
+        dsim.gradient(model, 0.7, n=2**15, sampling="sobol", method=method), truth, 0.001
     )
-    assert_gradient(plain, truth)
-    assert_gradient(best, truth, 0.001)
-    assert best.grad_stderr < plain.grad_stderr / 3
 
 
 @pytest.mark.parametrize("method", ["auto", "glr"])

@@ -186,14 +186,14 @@ def test_auto_takes_mvd_where_an_outcome_has_no_probability_yet():
 
 
 @pytest.mark.usefixtures("quick_compilation")
-def test_the_lindley_recursion():
+def test_the_lindley_recursion_over_a_chains_horizon():
     def mean(theta):
         """The third customer finds the second, and maybe the first; each takes a mean service."""
         early = 1 / (1 + 1 / (theta["arrival"] * theta["service"]))
         ahead = early * 2 * early + early * (1 - early) * early + (1 - early) * early
-        return theta["service"] * (1 + (early + ahead) / 3)
+        return theta["service"] * (3 + early + ahead)
 
-    queue, theta = dsim.models.gg1_queue(3), {"arrival": 1.0, "service": 0.8}
+    queue, theta = dsim.models.queue_chain().horizon(3), {"arrival": 1.0, "service": 0.8}
     result = dsim.hessian(queue, theta, n=20_000)
     assert result.method == "ipa"
     assert "the kink of `max` at" in result.hessian_reason

@@ -1,5 +1,6 @@
 """Quantiles, CVaR and order statistics."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy import stats
 
 import dsim
 from dsim import _ranking
-from dsim.estimators import FD, SF, SPA
+from dsim.estimators import FD, MVD, SF, SPA
 from dsim.estimators.ranks import Ranks
 from dsim.estimators.rule import Parts
 from dsim.models import credit_loss, network_sojourn, pert, steel, stock_return
@@ -62,21 +63,28 @@ def test_a_window_finds_the_quantile_of_all_that_it_saw(alpha, distinct, seed):
     assert len(window.values) < z.size / 4
 
 
+TONS = dsim.Model(lambda theta, u: jax.vmap(steel, (None, 0))(theta, u), (4, 1))
+
+
+def assert_tons_cover(function, value, by_sd, **options):
+    """Four independent outputs in each of 100 runs."""
+    runs = [function(TONS, STEEL.theta, n=4096, seed=seed, **options) for seed in range(100)]
+    assert_covers(np.hstack([r.value_ci() for r in runs]).T.__getitem__, value)
+    assert_covers(np.hstack([[x["sd"] for x in r.grad_ci()] for r in runs]).T.__getitem__, by_sd)
+    return runs[0]
+
+
 @pytest.mark.parametrize("method", ["auto", "ipa"])
 def test_intervals_cover_although_the_only_error_is_the_sample_quantile(method):
-    results = [
-        dsim.quantile(steel, STEEL.theta, alpha=0.95, n=4096, seed=seed, method=method, wrt="sd")
-        for seed in range(400)
-    ]
-    assert_covers(lambda seed: [x["sd"] for x in results[seed].grad_ci()], STEEL.grad["sd"])
-    assert_covers(lambda seed: results[seed].value_ci(), STEEL.value)
+    assert_tons_cover(dsim.quantile, STEEL.value, STEEL.grad["sd"], alpha=0.95, method=method)
 
 
 @pytest.mark.parametrize("sampling", ["antithetic", "sobol"])
 def test_other_samplings(sampling):
-    result = dsim.quantile(steel, STEEL.theta, alpha=0.95, n=2**15, sampling=sampling)
-    assert_value(result, STEEL.value, 0.01)
-    assert_gradient(result, STEEL.grad, 0.001 if sampling == "sobol" else 0.02)
+    result = dsim.cvar(steel, STEEL.theta, alpha=0.5, n=2**15, sampling=sampling)
+    beyond = 2 * stats.norm.pdf(0)
+    assert_value(result, 0.025 + 0.004 * beyond, 0.01)
+    assert_gradient(result, {"mean": 1.0, "sd": beyond}, 0.001 if sampling == "sobol" else 0.01)
 
 
 FORMS = [
@@ -107,6 +115,18 @@ def test_quantiles_in_batches(method, form, precision):
     assert_gradient(result, STEEL.grad, 2.5 * precision)
     density = stats.norm.pdf(1.644853627) / 0.004
     assert_near(result.density, result.density_stderr, density, 0.03)
+
+
+def test_auto_takes_batches_where_no_method_gives_the_density():
+    @jax.custom_jvp
+    def opaque(x):
+        return jnp.floor(2 * x)
+
+    opaque.defjvp(lambda x, dx: (opaque(*x), 0 * dx[0]))
+    uniform = dsim.Model(lambda theta, u: theta * (opaque(u[0]) + u[1]), 2)
+    result = dsim.quantile(uniform, 3.0, alpha=0.8)
+    assert "batches" in result.reason
+    assert_gradient(result, 1.6, 0.005)
 
 
 def test_small_batches_give_an_order_statistic_and_say_so():
@@ -160,11 +180,9 @@ def test_a_gap_at_the_quantile_is_refused():
 def test_cvar_of_both_tails_and_its_coverage():
     z = stats.norm.ppf(0.9)
     beyond = stats.norm.pdf(z) / 0.1
-    results = [dsim.cvar(steel, STEEL.theta, alpha=0.9, n=4096, seed=seed) for seed in range(400)]
-    assert_covers(lambda seed: results[seed].value_ci(), 0.025 + 0.004 * beyond)
-    assert_covers(lambda seed: [x["sd"] for x in results[seed].grad_ci()], beyond)
-    assert results[0].grad["mean"] == pytest.approx(1, abs=1e-9)
-    assert results[0].grad_stderr["mean"] < 1e-9
+    first = assert_tons_cover(dsim.cvar, 0.025 + 0.004 * beyond, beyond, alpha=0.9)
+    assert first.grad["mean"] == pytest.approx(1, abs=1e-9)
+    assert (first.grad_stderr["mean"] < 1e-9).all()
     for method in ("auto", "sf"):
         lower = dsim.cvar(steel, STEEL.theta, alpha=0.1, tail="lower", method=method)
         assert_value(lower, 0.025 - 0.004 * beyond, 0.002)
@@ -185,7 +203,7 @@ def test_cvar_at_an_atom_that_moves():
         weights = np.diff(np.maximum(stats.poisson.cdf(np.arange(-1, 60), rate), 0.9))
         return weights @ counts / 0.1
 
-    result = dsim.cvar(claims, CLAIMS, alpha=0.9, n=400_000)
+    result = dsim.cvar(claims, CLAIMS, alpha=0.9, n=400_000, method=MVD(hold="needed"))
     assert_value(result, {"loss": 2.5 * exact(3.0)}, 0.002)
     assert_each(result, {"loss": {"rate": 2.5 * slope(exact, 3.0), "size": exact(3.0)}})
     with pytest.raises(dsim.NotApplicableError, match=r"output loss is at an atom.* exactly 12\.5"):

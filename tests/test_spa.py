@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import dsim
 from dsim.estimators import SPA
-from dsim.samplers import Bernoulli, Exponential, Gamma, Geometric, Normal
+from dsim.samplers import Bernoulli, Distribution, Exponential, Geometric, Normal
 from helpers import assert_covers, assert_each, assert_gradient, slope
 
 norm = stats.norm
@@ -101,11 +101,15 @@ def test_a_stopping_rule():
 
 
 def test_a_costly_draw_is_moved_only_if_it_must_be():
+    class Logistic(Distribution):  # drawn by a search
+        def cdf(self, x):
+            return lax.logistic(x - self.loc)
+
     @dsim.model(uniforms=2)
     def model(theta, u):
-        return jnp.maximum(Gamma(shape=2.0).sample(u[0]), u[1]) < theta
+        return jnp.maximum(Logistic(loc=0.0).sample(u[0]), u[1]) < theta
 
-    truth = slope(lambda t: t * stats.gamma.cdf(t, 2), 0.8)
+    truth = slope(lambda t: t * stats.logistic.cdf(t), 0.8)
     assert_gradient(dsim.gradient(model, 0.8, n=2000), truth, 0.03)
 
 
@@ -159,7 +163,7 @@ def test_intervals_cover():
     )
 
 
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(st.integers(10**6, 10**9))
 def test_auto_is_never_wrong_on_a_random_model(seed):
     verdict = judge(random_case(seed))

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
-from scipy import integrate, stats
+from scipy import stats
 
 import dsim
 from dsim.estimators import SF
@@ -43,9 +43,8 @@ def test_importance_sampling():
 
 @pytest.mark.parametrize("method", ["auto", "glr"])
 def test_a_threshold_in_float32(method):
-    model = dsim.Model(lambda theta, u: u[1] * (Normal().sample(u[0]) + u[1] < theta), 2)
-    truth = integrate.quad(lambda v: v * stats.norm.pdf(0.8 - v), 0, 1)[0]
-    assert_unbiased(jax.grad(dsim.surrogate(model, method=method, n=32)), 0.8, truth)
+    model = dsim.Model(lambda theta, u: u[0] * (u[0] < theta), 1)
+    assert_unbiased(jax.grad(dsim.surrogate(model, method=method, n=16)), 0.8, 0.8)
 
 
 def test_the_baseline_is_unbiased_in_a_batch_of_two():

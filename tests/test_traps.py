@@ -148,10 +148,10 @@ def test_at_an_edge_auto_is_right_and_sf_warns():
     truth = {name: edge[2] for name, edge in EDGES.items()}
     assert_gradient(dsim.gradient(model, {name: edge[1] for name, edge in EDGES.items()}), truth)
     inside = dict.fromkeys(EDGES, 0.25)
-    assert_gradient(dsim.gradient(model, inside, method="sf"), truth)
+    assert_gradient(dsim.gradient(model, inside, method=SF(hold="needed")), truth)
     for name, (_, edge, _) in EDGES.items():
         with pytest.warns(dsim.BiasWarning, match='method="mvd"'):
-            dsim.gradient(model, inside | {name: edge}, method="sf")
+            dsim.gradient(model, inside | {name: edge}, method=SF(hold="needed"))
 
 
 def test_an_edge_hidden_among_many_draws():

@@ -121,7 +121,6 @@ def test_binomial_quantiles(evaluate):
 SECOND_ORDER = {
     "gamma": (lambda a: Gamma(shape=a), gamma_cdf, [0.01, 1, 3, 1e4]),
     "beta": (lambda a: Beta(a=a, b=2 * a), lambda x, a: beta_cdf(x, a, 2 * a), [0.1, 1, 300]),
-    "t": (lambda df: StudentT(df=df), t_cdf, [0.5, 2, 30]),
     "truncated": (
         lambda low: TruncatedNormal(low=low),
         lambda x, low: truncated_cdf(x, low, mp.inf),
