@@ -1,5 +1,6 @@
 """A chain's goal under one method: compiled, with the inputs of one call."""
 
+import functools
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
@@ -53,16 +54,22 @@ class Journey:
 
     def pilot(self, n: int) -> Totals:
         """A short run, on uniforms of its own, for one of `n` replications."""
-        goal, width = self.goal, self.walker.width
+        first, width = self._glimpse, self.walker.width
+        affordable = _PILOT_WORK / (first.ticks * width * (self.walker.work + 1))
+        wanted = max(n / 16, min(n / 2, 4096) * (self.goal.kind != "stationary"))
+        each = int(min(wanted / width, affordable))
+        return self._short_run(each) if each > 1 else first
+
+    @functools.cached_property
+    def _glimpse(self) -> Totals:
+        return self._short_run(1)
+
+    def _short_run(self, each: int) -> Totals:
+        """Of so many replications for each lane."""
+        goal, span = self.goal, (0, each * self.walker.width)
         if not goal.stop:
             goal = replace(goal, steps=min(goal.steps, max(_PILOT_STEPS, 4 * goal.burn_in)))
-        key, limits = subkey(self.key ^ 2**63, 1), limits_of(goal)
-        first = self.tile(key, limits, (0, width), threading.Event())
-        affordable = _PILOT_WORK / (first.ticks * width * (self.walker.work + 1))
-        each = int(
-            min(max(n / 16, min(n / 2, 4096) * (goal.kind != "stationary")) / width, affordable)
-        )
-        return self.tile(key, limits, (0, each * width), threading.Event()) if each > 1 else first
+        return self.tile(subkey(self.key ^ 2**63, 1), limits_of(goal), span, threading.Event())
 
     def tile(
         self,
@@ -144,10 +151,8 @@ class Journey:
         """At least two, for two cores. With a tolerance they start small."""
         width, steps = self.walker.width, float(self.goal.burn_in + self.goal.steps)
         if self.goal.stop:
-            first = self.tile(
-                subkey(self.key ^ 2**63, 1), limits_of(self.goal), (0, 4 * width), threading.Event()
-            )
-            steps = first.sums.watched[0].sum() / first.n
+            glimpse = self._glimpse
+            steps = glimpse.sums.watched[0].sum() / glimpse.n
         most = power_of_two_below(_TILE_WORK / (steps * width * (self.walker.work + 1)))
         start, count = 0, max(2, -(-budget.n // (most * width)))
         size = -(-budget.n // (count * width)) * width

@@ -55,6 +55,8 @@ class Walker:
         cure = "Make the state smaller, or differentiate fewer parameters (`wrt`)."
         require_memory(2 * each, "One step of this chain and method", cure)
         most = _WIDTH if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH
+        if walk.kind in ("until", "regenerative"):  # fewer lanes wait less for the last one
+            most //= 2
         self.width = max(2, power_of_two_below(min(most, _TILE_BYTES / each)))
         self.work, self.bytes = program_work(program), each * self.width
         self._example = jax.tree.map(
