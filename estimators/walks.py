@@ -295,11 +295,12 @@ class Walk:
             "scores": 0,
             "block_age": 0,
         }
+        fresh = {name: jnp.where(over, new, getattr(lane, name)) for name, new in fresh.items()}
         return lane._replace(
             replication=lane.replication + over * stride,
             left=lane.left - over,
             stopped=lane.stopped & ~over,
-            **{name: jnp.where(over, new, getattr(lane, name)) for name, new in fresh.items()},
+            **fresh,
         )
 
     def _split(self, value: Array) -> Outcome:

@@ -171,6 +171,6 @@ def test_the_cdf_of_a_pytree_by_the_score():
 def test_an_atom_has_no_density():
     model = dsim.Model(lambda theta, u: Bernoulli(p=theta).sample(u[0]), 1)
     with pytest.raises(dsim.NotApplicableError, match="positive probability"):
-        dsim.density(model, 0.5, at=1)
+        dsim.density(model, 0.5, at=1, method=dsim.estimators.SPA(search="full"))
     with pytest.raises(ValueError, match="at is NaN"):
         dsim.cdf(model, 0.5, at=np.nan)
