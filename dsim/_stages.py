@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from ._chain import Goal, advance, built, first_state, has_stopped, with_terminal
 from ._model import Model, count_uniforms
@@ -74,6 +75,7 @@ class Stages:
             self._problem(_stop, 0, self._example()) if goal.kind == "regenerative" else None
         )
         self.diffuse = self._closure(self._diffused)
+        self._marked(self.plain)
 
     def linked(self, estimator: Estimator, window: int) -> Problem:
         """The step, with a tangent for each part of the state that the method moves.
@@ -131,20 +133,14 @@ class Stages:
             return value, notes.fault
 
         def first(shared: Shared) -> tuple[Array, Array]:
-            def state(theta: list[Array]) -> Array:
-                inputs = [*substitute(shared.theta, wrt, theta), *shared.data["home"]]
+            theta, unravel = ravel_pytree([shared.theta[i] for i in wrt])
+
+            def state(theta: Array) -> Array:
+                inputs = [*substitute(shared.theta, wrt, unravel(theta)), *shared.data["home"]]
                 return home(inputs, jnp.asarray(middle), none)[0][:size]
 
-            theta = [shared.theta[i] for i in wrt]
-            slopes = (
-                [
-                    x.reshape(size, y.size)
-                    for x, y in zip(jax.jacfwd(state)(theta), theta, strict=True)
-                ]
-                if wrt
-                else []
-            )
-            return state(theta), jnp.concatenate([jnp.zeros((size, 0)), *slopes], axis=1)[linked]
+            tangent = jax.jacfwd(state)(theta) if wrt else jnp.zeros((size, 0))
+            return state(theta), tangent[linked]
 
         def stops(shared: Shared, x: Array) -> Array:
             inputs = unlinked(
@@ -152,23 +148,24 @@ class Stages:
             )
             return stop(inputs, none, none)[0][0] > 0  # type: ignore[misc]
 
-        counts = {MVD: "draws", SPA: "sites"}.get(type(estimator))  # type: ignore[arg-type]
+        options = problem.model.function.keywords  # type: ignore[attr-defined]
+        every_draw = isinstance(estimator, MVD) and estimator.draws is None
         return Walk(
-            step,
-            follow,
-            first,
-            stops if stop and not problem.model.function.keywords["stops"] else None,  # type: ignore[attr-defined]
-            self.goal.kind,
-            size,
-            tuple(linked.tolist()),
-            self.outline.simulation.output.size + self.goal.long_run,
-            rule.shape[1],
-            self.uniforms,
-            rule.spare,
-            problem.model.function.keywords["window"],  # type: ignore[attr-defined]
-            rule.scored,
-            rule.baseline,
-            exact=bool(counts) and getattr(estimator, counts or "") is None,
+            step=step,
+            plain=follow,
+            home=first,
+            stops=None if options["stops"] else stops,
+            kind=self.goal.kind,
+            size=size,
+            linked=tuple(linked.tolist()),
+            gains=self.outline.simulation.output.size + self.goal.long_run,
+            parameters=rule.shape[1],
+            uniforms=self.uniforms,
+            spare=rule.spare,
+            window=options["window"],
+            scored=rule.scored,
+            baseline=rule.baseline,
+            exact=every_draw or (isinstance(estimator, SPA) and estimator.sites is None),
         )
 
     def entering(self, problem: Problem) -> Callable[..., list[Any]]:
@@ -177,11 +174,14 @@ class Stages:
         linked = [leaf for leaf, dx in zip(leaves, entry.dx, strict=True) if dx is not None]
         wrt = [i for i, anchor in enumerate(entry.anchor) if anchor is not None]
         last = [] if entry.last is None else [np.array(True)]
+        # A tangent's columns follow `wrt`, which sorts its keys; the step's follow theta's leaves.
+        columns = np.r_[(slice(0), *(problem.columns_of(i) for i in wrt))].astype(int)
 
         def enter(theta: list, limits: Limits, x: Array, dx: Array, t: Array, data: list) -> list:
             state = (
                 part.astype(leaf.dtype) for part, leaf in zip(_cut(x, leaves), leaves, strict=True)
             )
+            dx = dx[:, columns] if (np.diff(columns) < 0).any() else dx
             own = [*state, t, *limits[:2], *_cut(dx, linked), *(theta[i] for i in wrt), *last]
             return [*theta, *map(jnp.asarray, own), *data]
 

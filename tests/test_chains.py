@@ -1,5 +1,7 @@
 """Markov chains, against closed forms and linear algebra."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -189,19 +191,21 @@ def test_phantoms_that_never_merge():
 
 def test_a_random_start_a_state_of_several_parts_and_data():
     def init(theta, u):
-        return {"level": Normal(loc=theta["start"], scale=1.0).sample(u[0]), "steps": 0}
+        return {"level": Normal(loc=theta.start, scale=1.0).sample(u[0]), "steps": 0}
 
     def step(theta, x, u, drift):
-        level = theta["decay"] * x["level"] + drift + Normal().sample(u["noise"])
+        level = theta.decay * x["level"] + drift + Normal().sample(u["noise"])
         return {"level": level, "steps": x["steps"] + 1}, {"sum": level, "count": [0, x["steps"]]}
 
     def total(start, decay):
         return sum(start * decay**t + 0.3 * (1 - decay**t) / (1 - decay) for t in range(1, 6))
 
     theta = {"start": 2.0, "decay": 0.5}
+    unsorted = collections.namedtuple("Theta", theta)(**theta)
     chain = dsim.Chain(init, step, {"noise": ()}, init_uniforms=1)
     for method in ("ipa", "sf"):
-        result = dsim.gradient(chain.horizon(5), theta, args=(0.3,), method=method)
+        options = {"args": (0.3,), "method": method, "wrt": list(theta)}
+        result = dsim.gradient(chain.horizon(5), unsorted, **options)
         assert_value(result, {"count": [0, 10], "sum": total(**theta)})
         assert_gradient(result, {"count": np.zeros(4), "sum": gradient_of(total, theta)})
 
