@@ -3,7 +3,6 @@
 import contextlib
 import threading
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +11,8 @@ import numpy as np
 
 from ._chain import Goal, Horizon
 from ._diagnostics import FEW, Severity, Trouble
-from ._engine import Budget, stderr_of
-from ._estimation import unmet_tolerance
+from ._engine import DEFAULT_N, Budget, stderr_of
+from ._estimation import shortfall
 from ._journey import Journey, MethodError
 from ._model import count_uniforms
 from ._moments import Moments
@@ -44,7 +43,7 @@ def default_n(model: Any, n: Any, tolerant: bool) -> Any:
     goal = goal_of(model)
     if n is not None or tolerant or not goal or goal.stop:
         return n
-    return int(np.clip(_DEFAULT_STEPS // (goal.burn_in + goal.steps), _LEAST_RUNS, 100_000))
+    return int(np.clip(_DEFAULT_STEPS // (goal.burn_in + goal.steps), _LEAST_RUNS, DEFAULT_N))
 
 
 def is_short(model: Any) -> bool:
@@ -68,7 +67,7 @@ def walks(model: Any, theta: Any, estimator: Estimator | None, budget: Budget) -
 def chain_mean(stages: Stages, budget: Budget, began: float) -> tuple[Estimate, list[Trouble]]:
     journey = Journey.plain(stages, budget.key)
     totals, stopped = _run(journey, budget, slice(0, 1))
-    troubles = [*goal_troubles(journey, totals, totals.ratio()), *_shortfall(budget, stopped)]
+    troubles = [*goal_troubles(journey, totals, totals.ratio()), *shortfall(budget, stopped)]
     return Estimate(**_fields(stages, totals, stopped, troubles, began)), troubles
 
 
@@ -87,9 +86,10 @@ def chain_gradient(
             refused[refusal.rule] = str(refusal)
             continue
         totals = raw.controlled()
-        own = dict.fromkeys([*method_troubles(journey, totals, totals.ratio()), *route.doubts])
+        found = totals.ratio()
+        own = dict.fromkeys([*method_troubles(journey, totals, found), *route.doubts])
         troubles = [_with_cure(trouble, estimator) for trouble in own]
-        troubles += [*goal_troubles(journey, raw, totals.ratio()), *_shortfall(budget, stopped)]
+        troubles += [*goal_troubles(journey, raw, found), *shortfall(budget, stopped)]
         method, reason = journey.rule.method, route.reason + "."
         return _gradient(stages, totals, stopped, troubles, since, method, reason), troubles, []
     return _by_differences(stages, estimator, budget, began)
@@ -118,7 +118,7 @@ def _by_differences(
     journey.walker.compile()
     since = began or time.perf_counter()
     totals, stopped = _run(journey, budget, slice(1, None), tile)
-    troubles = [*goal_troubles(journey, totals, totals.ratio()), *_shortfall(budget, stopped)]
+    troubles = [*goal_troubles(journey, totals, totals.ratio()), *shortfall(budget, stopped)]
     reason = f"{method.reason(jumps)}. {CAVEAT}"
     return (
         _gradient(stages, totals, stopped, troubles, since, method.name, reason),
@@ -154,16 +154,11 @@ def _precise(totals: Totals, budget: Budget, columns: slice) -> bool:
     """Whether each 95% interval is tight enough. No variance seen is not yet no variance."""
     estimate, errors = (x[:, columns] for x in totals.controlled().ratio())
     half_width = critical_value(0.95, len(totals.counts) - 1) * stderr_of(errors)
-    if np.any(half_width > (budget.atol or 0) + (budget.rtol or 0) * abs(estimate)):
+    if np.any(half_width > budget.allowed(estimate)):
         return False
     moments = Moments.from_errors(totals.n, estimate.ravel(), errors.reshape(estimate.size, -1))
     enough = _LEAST_FOR_TOLERANCE if moments.varies.all() else _LEAST_FOR_NO_VARIANCE
     return bool(totals.sums.watched[0].sum() >= enough and np.all(moments.support >= FEW))
-
-
-def _shortfall(budget: Budget, stopped: str) -> Iterator[Trouble]:
-    if budget.tolerant and stopped == "n":
-        yield unmet_tolerance(budget)
 
 
 def _with_cure(trouble: Trouble, estimator: Estimator | None) -> Trouble:

@@ -11,7 +11,6 @@ from ._chain import Goal
 from ._journey import Journey
 from ._routes import route_for
 from ._stages import Stages, limits_of
-from .estimators import FD
 from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
 
@@ -29,22 +28,23 @@ class Totals(NamedTuple):
 
 
 class Oracle:
-    """`oracle(theta, key, batch)` gives `Totals`. It can be traced, with 64-bit types enabled.
+    """`oracle(data, theta, key, batch)` gives `Totals`. It can be traced, with 64-bit types.
 
-    The method, its baselines and its survey are those of the theta at which it was made.
+    The method is that of the theta at which it was made. `data` holds the numbers that came with
+    it, the baselines and the survey among them, so that new ones need no new compilation.
     """
 
-    def __init__(self, journey: Journey, reason: str, coefficients: Any) -> None:
-        self.journey, self.coefficients = journey, coefficients
-        self.method, self.reason = journey.rule.method, reason
+    def __init__(self, journey: Journey, coefficients: Any) -> None:
+        self.journey, self.method = journey, journey.rule.method
+        self.data = journey.shared, coefficients
 
-    def __call__(self, theta: Any, key: Array, batch: int) -> Totals:
-        journey, walker = self.journey, self.journey.walker
-        shared = journey.shared._replace(theta=jax.tree.leaves(theta))
+    def __call__(self, data: Any, theta: Any, key: Array, batch: int) -> Totals:
+        journey, walker, (shared, coefficients) = self.journey, self.journey.walker, data
+        shared = shared._replace(theta=jax.tree.leaves(theta))
         start = walker.start(0, np.ones(batch, int))
         lanes, _ = walker.loop(shared, key, limits_of(journey.goal), start, jnp.asarray(2**62))
         gain, slope = lanes.sums.gain[0], lanes.sums.slope[0]
-        slope -= jnp.einsum("fgp,fpl->gpl", self.coefficients, lanes.sums.controls)
+        slope -= jnp.einsum("fgp,fpl->gpl", coefficients, lanes.sums.controls)
         if journey.goal.long_run:
             return Totals(gain[:-1], gain[-1], slope[:-1], slope[-1], lanes.fault)
         return Totals(gain, jnp.ones(batch), slope, jnp.zeros(slope.shape[1:]), lanes.fault)
@@ -62,14 +62,13 @@ def oracle(
     derivatives: bool = True,
 ) -> Oracle:
     if derivatives and estimator and not estimator.composes:
-        cure = (
-            "Use SPSA or Kiefer-Wolfowitz" if isinstance(estimator, FD) else "Leave its options out"
+        raise NotApplicableError(
+            f"{estimator.name.upper()} cannot optimise `{goal.kind}`. Leave its options out."
         )
-        raise NotApplicableError(f"{estimator.name.upper()} cannot optimise `{goal.kind}`. {cure}.")
     with jax.enable_x64(True):
         stages = Stages(goal, theta, args, None)
         if not derivatives:
             journey = Journey.plain(stages, key)
-            return Oracle(journey, "", np.zeros((0, journey.walker.walk.gains, 0)))
+            return Oracle(journey, np.zeros((0, journey.walker.walk.gains, 0)))
         route = route_for(stages, estimator, key, _PILOT_N, {})
-        return Oracle(route.journey, route.reason, route.journey.pilot(_PILOT_N).coefficients())
+        return Oracle(route.journey, route.journey.pilot(_PILOT_N).coefficients())

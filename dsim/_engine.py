@@ -66,6 +66,10 @@ class Budget:
     def tolerant(self) -> bool:
         return self.rtol is not None or self.atol is not None
 
+    def allowed(self, estimate: Floats) -> Floats:
+        """Half of the widest interval that meets the tolerance."""
+        return (self.atol or 0) + (self.rtol or 0) * abs(estimate)
+
     @property
     def streams(self) -> tuple[list[int], int]:
         """The key of each independent stream, and the replications to take from each."""

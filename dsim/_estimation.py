@@ -1,7 +1,7 @@
 """From a problem and a budget to a result: plan, run, check, report."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -34,7 +34,7 @@ def estimate_mean(problem: Problem, budget: Budget, began: float) -> tuple[Estim
         return _precise(job, tallies[0], job.places.value)
 
     outcome = run([job], budget, precise if budget.tolerant else None)
-    troubles = [*value_troubles(job, outcome.tallies[0]), *_shortfall(budget, outcome)]
+    troubles = [*value_troubles(job, outcome.tallies[0]), *shortfall(budget, outcome.stopped)]
     return Estimate(**_common(job, outcome, troubles, began)), troubles
 
 
@@ -106,7 +106,7 @@ def measure(problem: Problem, plan: Plan, budget: Budget, value: bool) -> Measur
     if plan.failure:
         raise plan.failure
     troubles = list(value_troubles(plan.jobs[0], outcome.tallies[0])) if value else []
-    troubles += _shortfall(budget, outcome)
+    troubles += shortfall(budget, outcome.stopped)
     return Measurement(plan, outcome, troubles + plan_troubles(problem, plan, outcome.tallies))
 
 
@@ -127,23 +127,20 @@ def _precise(job: Job, tally: Tally, columns: Any) -> bool:
     """Whether each 95% interval is tight enough. No variance seen is not yet no variance."""
     moments, budget, simulation = tally.pooled, job.budget, job.problem.simulation
     half_width = critical_value(0.95, tally.dof) * tally.stderr[columns]
-    if np.any(half_width > (budget.atol or 0) + (budget.rtol or 0) * abs(moments.mean[columns])):
+    if np.any(half_width > budget.allowed(moments.mean[columns])):
         return False
     unseen = simulation.output in simulation.random and not moments.varies[columns].all()
     enough = _LEAST_FOR_NO_VARIANCE if unseen else _LEAST_FOR_TOLERANCE
     return moments.count >= enough and bool(np.all(moments.support[columns] >= FEW))
 
 
-def _shortfall(budget: Budget, outcome: Outcome) -> list[Trouble]:
-    return [unmet_tolerance(budget)] if budget.tolerant and outcome.stopped == "n" else []
-
-
-def unmet_tolerance(budget: Budget) -> Trouble:
-    return Trouble(
-        Severity.SPARSE,
-        f"The tolerance was not met within n = {budget.n:,} replications. Raise n; or, if an "
-        "entry is near 0, give atol as well as rtol.",
-    )
+def shortfall(budget: Budget, stopped: str) -> Iterator[Trouble]:
+    if budget.tolerant and stopped == "n":
+        yield Trouble(
+            Severity.SPARSE,
+            f"The tolerance was not met within n = {budget.n:,} replications. Raise n; or, if an "
+            "entry is near 0, give atol as well as rtol.",
+        )
 
 
 def _common(job: Job, outcome: Outcome, troubles: list[Trouble], began: float) -> dict[str, Any]:

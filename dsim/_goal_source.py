@@ -1,6 +1,5 @@
 """Batches of a chain's paths inside a compiled search. Only this part of it knows of chains."""
 
-import copy
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -61,13 +60,13 @@ class GoalSource(Source):
             self.oracle.method,
             (goal, journey.walker, *recipe.parameters.places),
         )
-        self.data, self.tried = (journey.shared, self.oracle.coefficients), (*tried, self.key)
+        self.data, self.tried = self.oracle.data, (*tried, self.key)
 
     def batch(self, data: Any, x: Array, levels: Array, key: Array, probing: Array) -> Batch:
-        sample, parameters = copy.copy(self.oracle), self.recipe.parameters
-        sample.journey = copy.copy(sample.journey)
-        sample.journey.shared, sample.coefficients = data
-        totals = sample(jax.tree.map(jnp.asarray, parameters.at(x)), key, self.recipe.batch)
+        parameters = self.recipe.parameters
+        totals = self.oracle(
+            data, jax.tree.map(jnp.asarray, parameters.at(x)), key, self.recipe.batch
+        )
         moved = parameters.columns if self.recipe.derivatives else np.zeros(0, int)
         code = jnp.max(2 * abs(totals.fault) + (totals.fault < 0)).astype(int)
         steps = self.goal.steps if self.goal.kind == "stationary" else 1

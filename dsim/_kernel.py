@@ -29,8 +29,12 @@ _RECORDED, _STORING_COST = 2**17, 200  # numbers in one call; the work of each, 
 _CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
+def compiler_options() -> dict[str, Any] | None:
+    return dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else None
+
+
 def compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+    return lowered.compile(compiler_options())
 
 
 class Kernel:

@@ -15,7 +15,7 @@ from ._arguments import check_method, check_seed, check_whole
 from ._batches import Batches, estimate_batches
 from ._diagnostics import Severity, Trouble
 from ._engine import Budget
-from ._estimation import unmet_tolerance
+from ._estimation import shortfall
 from ._levels import Findings, cvar_by_excess, quantile_by_ratio
 from ._model import Model
 from ._moments import Floats
@@ -270,7 +270,7 @@ def _until_precise(
             if found is None:
                 raise
             return replace(found, stopped="interrupt")
-        allowed = (budget.atol or 0) + (budget.rtol or 0) * abs(found.grad[0]) + 1e-300
+        allowed = budget.allowed(found.grad[0]) + 1e-300
         excess = np.max(critical_value(0.95, found.dof) * found.grad[1] / allowed)
         sparse = any(trouble.severity == Severity.SPARSE for trouble in found.troubles)
         if found.stopped == "interrupt":
@@ -278,7 +278,7 @@ def _until_precise(
         if excess <= 1 and not (sparse and n < min(budget.n, 2**20)):
             return replace(found, stopped="tolerance")
         if n >= budget.n:
-            return replace(found, troubles=[*found.troubles, unmet_tolerance(budget)])
+            return replace(found, troubles=[*found.troubles, *shortfall(budget, "n")])
         n *= max(2, math.ceil(1.3 * min(excess, 16) ** 2))
 
 

@@ -19,7 +19,7 @@ from ._cost import require_memory
 from ._diagnostics import Severity, Trouble
 from ._engine import DEFAULT_N, Budget
 from ._goal_source import cache_of, check_objective, source_for, thinning
-from ._kernel import _CPU_OPTIONS
+from ._kernel import compiler_options
 from ._objectives import Constraint, Data, Objective, needs_centre, oracle, require_one_number
 from ._optimum import Optimum
 from ._problem import remember
@@ -118,7 +118,7 @@ class Study:
                 self.settings["optimizer"],
                 constraints=sum(len(limit) for each in data.limits for limit in each),
                 runs=runs,
-                compiler_options=dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else None,
+                compiler_options=compiler_options(),
             )
 
         key: tuple = space, runs, sides, self.differences, self.objective.kind, self.objective.tail
