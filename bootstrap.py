@@ -3,6 +3,8 @@
     python3 bootstrap.py run [ARGUMENTS]     python -m dsim
     python3 bootstrap.py test [ARGUMENTS]    the tests
     python3 bootstrap.py lint                ruff and mypy
+    python3 bootstrap.py docs                builds the manual in site/
+    python3 bootstrap.py notebooks [--save]  runs the notebooks
     python3 bootstrap.py bench NAME          benchmarks/NAME.py
 
 It needs only Python 3.11 or later. Each version of Python gets an environment of its own.
@@ -53,6 +55,12 @@ def main() -> None:
         python("-m", "ruff", "check")
         python("-m", "ruff", "format", "--check")
         python("-m", "mypy")
+    elif command == "docs":
+        install("docs")
+        python("-m", "mkdocs", "build", "--strict", *rest)
+    elif command == "notebooks":
+        install("notebooks")
+        python("notebooks/run.py", *rest)
     elif command == "bench" and rest:
         install("bench")
         python(f"benchmarks/{rest[0]}.py", *rest[1:])

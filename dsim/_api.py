@@ -10,15 +10,15 @@ import numpy as np
 
 from ._arguments import check_method, check_seed
 from ._chain import Goal
-from ._chain_estimation import chain_gradient, chain_mean, default_n, goal_of, is_short, walks
-from ._cost import require_memory
-from ._diagnostics import Trouble, warn
-from ._engine import Budget, chunks
-from ._estimation import estimate_gradient, estimate_mean, plain_job
+from ._chains.estimation import chain_gradient, chain_mean, default_n, goal_of, is_short, walks
+from ._chains.stages import Stages
+from ._engine.cost import require_memory
+from ._engine.runs import Budget, chunks
+from ._means.diagnostics import Trouble, warn
+from ._means.estimation import estimate_gradient, estimate_mean, plain_job
 from ._model import Model
 from ._problem import Problem, View
 from ._results import Estimate, Gradient
-from ._stages import Stages
 from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
 

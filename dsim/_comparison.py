@@ -10,10 +10,10 @@ import numpy as np
 from ._api import budget_for, differentiate, posed, staged
 from ._arguments import check_method
 from ._chain import Goal
-from ._chain_estimation import goal_of
-from ._diagnostics import Severity, warn
-from ._failures import ReplicationError
-from ._journey import MethodError
+from ._chains.estimation import goal_of
+from ._chains.journey import MethodError
+from ._means.diagnostics import Severity, warn
+from ._means.failures import ReplicationError
 from ._model import Model
 from ._problem import Problem
 from ._results import Gradient, derivative_rows

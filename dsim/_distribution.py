@@ -10,8 +10,8 @@ from jax import Array
 
 from ._api import announce, posed
 from ._arguments import check_method, check_seed, lists_as_arrays
-from ._engine import Budget
-from ._estimation import estimate_gradient
+from ._engine.runs import Budget
+from ._means.estimation import estimate_gradient
 from ._model import Model
 from ._problem import View
 from ._results import Estimate, Gradient

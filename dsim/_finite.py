@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ._arguments import check_parameter, check_whole, lists_as_arrays, select
 from ._chain import Chain
-from ._moments import Floats
+from ._engine.moments import Floats
 from ._tables import table
 from .samplers import Categorical
 

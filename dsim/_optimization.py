@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import optax
 
-from ._diagnostics import warn
+from ._means.diagnostics import warn
 from ._objectives import Constraint
-from ._study import Study
+from ._search.study import Study
 from .estimators.rule import Estimator
 from .optim import ConvergenceWarning, Solution, Solutions
 from .optim._differences import Differences

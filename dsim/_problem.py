@@ -12,7 +12,7 @@ from jax import Array
 
 from ._arguments import as_array, check_model, check_parameter, lists_as_arrays, select
 from ._closure import fingerprint
-from ._cost import require_memory
+from ._engine.cost import require_memory
 from ._model import Model, arrange_uniforms, count_uniforms, traces_of
 from .estimators.errors import NotApplicableError
 from .estimators.program import Traced, Var, trace

@@ -12,15 +12,15 @@ import numpy as np
 
 from ._api import announce, posed
 from ._arguments import check_method, check_seed, check_whole
-from ._batches import Batches, estimate_batches
-from ._diagnostics import Severity, Trouble
-from ._engine import Budget
-from ._estimation import shortfall
-from ._levels import Findings, cvar_by_excess, quantile_by_ratio
+from ._engine.moments import Floats
+from ._engine.runs import Budget
+from ._means.diagnostics import Severity, Trouble
+from ._means.estimation import shortfall
 from ._model import Model
-from ._moments import Floats
 from ._problem import Problem
-from ._ranking import LEAST_IN_TAIL, NoDensity, Outputs, Ranking, rank_of
+from ._quantiles.batches import Batches, estimate_batches
+from ._quantiles.levels import Findings, cvar_by_excess, quantile_by_ratio
+from ._quantiles.ranking import LEAST_IN_TAIL, NoDensity, Outputs, Ranking, rank_of
 from ._results import Gradient, critical_value
 from ._tables import entries, label
 from .estimators import FD, GLR, SF, SPA

@@ -15,14 +15,14 @@ from jax import Array
 
 from ._api import announce, budget_for, posed
 from ._arguments import check_method
-from ._diagnostics import Severity, Trouble, gradient_troubles
-from ._engine import Budget, run
-from ._estimation import estimate_gradient, plain_job
-from ._failures import ReplicationError
-from ._job import Job
-from ._kernel import Kernel
+from ._engine.kernel import Kernel
+from ._engine.moments import Floats
+from ._engine.runs import Budget, run
+from ._means.diagnostics import Severity, Trouble, gradient_troubles
+from ._means.estimation import estimate_gradient, plain_job
+from ._means.failures import ReplicationError
+from ._means.job import Job
 from ._model import Model
-from ._moments import Floats
 from ._problem import Problem
 from ._results import Gradient, Hessian
 from .estimators import SPA

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ._arguments import check_count, check_method, check_model
-from ._choice import LADDER, advice, refusal
-from ._diagnostics import warn
+from ._means.choice import LADDER, advice, refusal
+from ._means.diagnostics import warn
 from ._model import Model
 from ._problem import Problem
 from .estimators import IPA, SF

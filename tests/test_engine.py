@@ -15,7 +15,7 @@ import pytest
 from scipy import stats
 
 import dsim
-from dsim import _engine, _kernel
+from dsim._engine import kernel, runs
 from dsim.samplers import Bernoulli, Exponential, Normal
 from helpers import assert_covers, assert_gradient, assert_value, compilations, flat
 
@@ -96,9 +96,9 @@ def test_antithetic_and_sobol_points_cut_the_error():
 def test_the_same_seed_gives_the_same_answer_on_any_cores_and_tiles(monkeypatch):
     first = dsim.gradient(square, 1.0, seed=3, n=3_000_000)
     assert dsim.gradient(square, 1.0, seed=4, n=3_000_000).grad != first.grad
-    monkeypatch.setattr(_engine, "_workers", lambda kernels: 1)
+    monkeypatch.setattr(runs, "_workers", lambda kernels: 1)
     assert dsim.gradient(square, 1.0, seed=3, n=3_000_000).grad == first.grad
-    monkeypatch.setattr(_kernel, "_width", lambda work, each: 64)
+    monkeypatch.setattr(kernel, "_width", lambda work, each: 64)
     retiled = dsim.gradient(dsim.Model(_square, 2), 1.0, seed=3, n=3_000_000)
     assert retiled.grad == pytest.approx(first.grad, rel=1e-12)
 
@@ -230,7 +230,7 @@ def test_no_variance_seen_does_not_meet_a_tolerance():
 @pytest.mark.parametrize("sampling", ["mc", "sobol"])
 def test_ctrl_c_keeps_what_was_computed(sampling, monkeypatch, capsys):
     dsim.gradient(square, 1.0, sampling=sampling)
-    merge, sent = _engine.Tally.__add__, threading.Event()
+    merge, sent = runs.Tally.__add__, threading.Event()
 
     def interrupting(first, second):
         if first.pooled.count > 200_000 and not sent.is_set():
@@ -238,7 +238,7 @@ def test_ctrl_c_keeps_what_was_computed(sampling, monkeypatch, capsys):
             os.kill(os.getpid(), signal.SIGINT)
         return merge(first, second)
 
-    monkeypatch.setattr(_engine.Tally, "__add__", interrupting)
+    monkeypatch.setattr(runs.Tally, "__add__", interrupting)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.warns(UserWarning, match="Interrupted"):
@@ -251,9 +251,9 @@ def test_ctrl_c_keeps_what_was_computed(sampling, monkeypatch, capsys):
 
 
 def test_the_progress_bar_waits_for_a_long_run(monkeypatch, capsys):
-    monkeypatch.setattr(_engine, "_QUIET_SECONDS", 1000)
+    monkeypatch.setattr(runs, "_QUIET_SECONDS", 1000)
     dsim.expectation(square, 1.0)
-    monkeypatch.setattr(_engine, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(runs, "_QUIET_SECONDS", 0)
     dsim.expectation(square, 1.0, progress=False)
     assert not capsys.readouterr().err
     dsim.expectation(square, 1.0)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import dsim
-from dsim import _ranking
+from dsim._quantiles import ranking
 from dsim.estimators import FD, MVD, SF, SPA
 from dsim.estimators.ranks import Ranks
 from dsim.estimators.rule import Parts
@@ -45,7 +45,7 @@ def test_several_levels_at_once_and_the_density():
 
 def test_the_value_is_the_order_statistic_of_the_sample(monkeypatch):
     z = np.sort(dsim.simulate(steel, STEEL.theta, n=300_000, seed=3))
-    monkeypatch.setattr(_ranking, "_KEPT", 0)
+    monkeypatch.setattr(ranking, "_KEPT", 0)
     result = dsim.quantile(steel, STEEL.theta, alpha=0.95, n=300_000, seed=3)
     assert result.value == pytest.approx(z[284_999], rel=1e-14)
 
@@ -53,12 +53,12 @@ def test_the_value_is_the_order_statistic_of_the_sample(monkeypatch):
 @given(st.floats(0.02, 0.98), st.sampled_from([3, 300, 10**9]), st.integers(0, 99))
 def test_a_window_finds_the_quantile_of_all_that_it_saw(alpha, distinct, seed):
     blocks = np.random.default_rng(seed).integers(distinct, size=(12, 1500)).astype(float)
-    window = _ranking._Window(alpha)
+    window = ranking._Window(alpha)
     for block in blocks:
         window.add(block)
     z = np.sort(blocks.ravel())
     point, _, ties = window.read(0.001)[3:6]
-    assert point == z[_ranking.rank_of(alpha, z.size) - 1]
+    assert point == z[ranking.rank_of(alpha, z.size) - 1]
     assert ties == np.sum(z == point)
     assert len(window.values) < z.size / 4
 

@@ -15,14 +15,14 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ._chain import Goal, advance, built, first_state, has_stopped, with_terminal
-from ._model import Model, count_uniforms
-from ._problem import Problem
-from .estimators import MVD, SPA
-from .estimators.program import Var
-from .estimators.rule import Estimator, Parts, Rule, plain_run, substitute
-from .estimators.simulation import Window
-from .estimators.walks import Limits, Outcome, Walk
+from .._chain import Goal, advance, built, first_state, has_stopped, with_terminal
+from .._model import Model, count_uniforms
+from .._problem import Problem
+from ..estimators import MVD, SPA
+from ..estimators.program import Var
+from ..estimators.rule import Estimator, Parts, Rule, plain_run, substitute
+from ..estimators.simulation import Window
+from ..estimators.walks import Limits, Outcome, Walk
 
 _LEAST_MEMORY = 100
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._cost import peak_bytes, power_of_two_below, require_memory, work
-from ._lanes import Lanes
-from ._moments import Floats, Moments
-from .estimators.flow import Flow
-from .estimators.freshness import views
-from .estimators.program import Program, trace
-from .estimators.simplify import simplify
-from .samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_directions
+from ..estimators.flow import Flow
+from ..estimators.freshness import views
+from ..estimators.program import Program, trace
+from ..estimators.simplify import simplify
+from ..samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_directions
+from .cost import peak_bytes, power_of_two_below, require_memory, work
+from .lanes import Lanes
+from .moments import Floats, Moments
 
 # On a CPU a tile should fit the cache, yet be wide enough to hide the cost of starting each loop.
 _CACHE_BYTES, _NARROW, _WIDE = 2**17, 256, 1024

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ._choice import Plan
-from ._cost import require_memory
-from ._diagnostics import Severity, Trouble, derivative_tails
-from ._engine import Budget
-from ._estimation import plan_troubles, with_plan
-from ._levels import Findings
-from ._moments import Floats, Moments
-from ._problem import Problem
-from ._recording import Recording, recorded
-from .estimators import FD, IPA
-from .estimators.fd import CAVEAT
-from .estimators.ranks import Ranks
-from .estimators.rule import Estimator, Parts
-from .samplers.streams import subkey
+from .._engine.cost import require_memory
+from .._engine.moments import Floats, Moments
+from .._engine.runs import Budget
+from .._means.choice import Plan
+from .._means.diagnostics import Severity, Trouble, derivative_tails
+from .._means.estimation import plan_troubles, with_plan
+from .._problem import Problem
+from ..estimators import FD, IPA
+from ..estimators.fd import CAVEAT
+from ..estimators.ranks import Ranks
+from ..estimators.rule import Estimator, Parts
+from ..samplers.streams import subkey
+from .levels import Findings
+from .recording import Recording, recorded
 
 _BASELINE_BATCHES = 64
 

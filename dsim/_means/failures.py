@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._model import arrange_uniforms
-from .estimators.rule import Refusal
+from .._model import arrange_uniforms
+from ..estimators.rule import Refusal
 
 if TYPE_CHECKING:
-    from ._job import Job
+    from .job import Job
 
 _COUNTED_WORK = 2**32
 

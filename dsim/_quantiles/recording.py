@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._engine import Budget, chunks
-from ._estimation import plain_job
-from ._job import Job
-from ._kernel import Recorder
-from ._problem import Problem
-from .estimators import IPA
-from .estimators.rule import Parts, Rule
+from .._engine.kernel import Recorder
+from .._engine.runs import Budget, chunks
+from .._means.estimation import plain_job
+from .._means.job import Job
+from .._problem import Problem
+from ..estimators import IPA
+from ..estimators.rule import Parts, Rule
 
 
 class Recording:

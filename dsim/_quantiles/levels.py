@@ -15,18 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._choice import Plan
-from ._cost import power_of_two_below
-from ._diagnostics import Severity, Trouble, derivative_tails
-from ._engine import DEFAULT_N, SECTIONS, Budget, Tally, run, stderr_of
-from ._estimation import Measurement, measure, with_plan
-from ._job import Job
-from ._moments import Floats, Moments
-from ._problem import Problem, View
-from ._ranking import Level, NoDensity, Outputs, Ranking
-from .estimators import FD, IPA
-from .estimators.errors import NotApplicableError
-from .estimators.rule import Estimator
+from .._engine.cost import power_of_two_below
+from .._engine.moments import Floats, Moments
+from .._engine.runs import DEFAULT_N, SECTIONS, Budget, Tally, run, stderr_of
+from .._means.choice import Plan
+from .._means.diagnostics import Severity, Trouble, derivative_tails
+from .._means.estimation import Measurement, measure, with_plan
+from .._means.job import Job
+from .._problem import Problem, View
+from ..estimators import FD, IPA
+from ..estimators.errors import NotApplicableError
+from ..estimators.rule import Estimator
+from .ranking import Level, NoDensity, Outputs, Ranking
 
 _ENOUGH_FOR_SLOPE = 1000  # replications in the tail
 

@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._engine import Budget, Tally, run
-from ._failures import explain
-from ._kernel import Kernel, split_rows
-from ._moments import Floats, Moments
-from ._problem import Problem
-from .estimators.rule import SURVEY_SIZE, Rule, Sample, Survey
-from .samplers.streams import subkey
+from .._engine.kernel import Kernel, split_rows
+from .._engine.moments import Floats, Moments
+from .._engine.runs import Budget, Tally, run
+from .._problem import Problem
+from ..estimators.rule import SURVEY_SIZE, Rule, Sample, Survey
+from ..samplers.streams import subkey
+from .failures import explain
 
 _PILOT = (512, 4096)  # the least and the most replications
 _PILOT_WORK, _PILOT_BYTES = 2**31, 2**27
 
 
-class Layout:
+class Columns:
     """Where the parts of a rule's `Sample` lie among some columns."""
 
     def __init__(
@@ -49,7 +49,7 @@ class Layout:
         self.rule.check_alarms(moments.mean[self.places.alarms])
 
 
-class Job(Layout):
+class Job(Columns):
     def __init__(self, problem: Problem, rule: Rule, budget: Budget) -> None:
         self.problem, self.rule, self.budget = problem, rule, budget
         constants = self._survey(rule.survey) if rule.survey else ()

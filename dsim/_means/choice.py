@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._diagnostics import Severity, Trouble, gradient_troubles
-from ._engine import Budget
-from ._failures import ReplicationError
-from ._job import Job
-from ._problem import Problem
-from .estimators import GLR, IPA, METHODS, MVD, SF, SPA
-from .estimators.errors import NotApplicableError
-from .estimators.rule import Estimator, Rule
+from .._engine.runs import Budget
+from .._problem import Problem
+from ..estimators import GLR, IPA, METHODS, MVD, SF, SPA
+from ..estimators.errors import NotApplicableError
+from ..estimators.rule import Estimator, Rule
+from .diagnostics import Severity, Trouble, gradient_troubles
+from .failures import ReplicationError
+from .job import Job
 
 # A parameter goes down a rung while it has no method, or none that passes its pilot.
 _BY_LAWS = (SF(hold="needed"), MVD(hold="needed"))

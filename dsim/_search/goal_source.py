@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._api import gradient
-from ._arguments import check_model
-from ._chain import Goal, built
-from ._chain_oracle import oracle
-from ._diagnostics import Severity, Trouble
-from ._model import traces_of
-from ._problem import View
-from ._sources import Batch, ModelSource, Recipe, Source
-from .estimators import METHODS
-from .estimators.errors import BiasWarning
-from .estimators.holding import Holding
+from .._api import gradient
+from .._arguments import check_model
+from .._chain import Goal, built
+from .._chains.oracle import oracle
+from .._means.diagnostics import Severity, Trouble
+from .._model import traces_of
+from .._problem import View
+from ..estimators import METHODS
+from ..estimators.errors import BiasWarning
+from ..estimators.holding import Holding
+from .sources import Batch, ModelSource, Recipe, Source
 
 _CHECK = 4096  # replications, to see whether the method still holds at the result
 

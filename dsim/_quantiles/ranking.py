@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ._engine import Budget
-from ._moments import Floats
-from ._problem import Problem
-from ._recording import Recording, recorded
-from ._tables import entries, label
-from .estimators.errors import NotApplicableError
+from .._engine.moments import Floats
+from .._engine.runs import Budget
+from .._problem import Problem
+from .._tables import entries, label
+from ..estimators.errors import NotApplicableError
+from .recording import Recording, recorded
 
 LEAST_IN_TAIL = 20
 _NEAR = 3  # standard deviations of a rank: the true quantile lies this near to the sample's

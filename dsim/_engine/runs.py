@@ -17,11 +17,11 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from tqdm.auto import tqdm
 
-from ._arguments import check_count
-from ._cost import memory_limit, power_of_two_below
-from ._kernel import Kernel
-from ._moments import Floats, Moments
-from .samplers.streams import SOBOL_BITS, subkey
+from .._arguments import check_count
+from ..samplers.streams import SOBOL_BITS, subkey
+from .cost import memory_limit, power_of_two_below
+from .kernel import Kernel
+from .moments import Floats, Moments
 
 T = TypeVar("T")
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ._api import expectation, posed
-from ._engine import Budget
-from ._objectives import Objective, require_one_number
-from ._ranking import LEAST_IN_TAIL, Outputs, Ranking
-from ._results import Estimate
-from ._sources import Recipe
+from .._api import expectation, posed
+from .._engine.runs import Budget
+from .._objectives import Objective, require_one_number
+from .._quantiles.ranking import LEAST_IN_TAIL, Outputs, Ranking
+from .._results import Estimate
+from .sources import Recipe
 
 
 def appraise(model: Any, objective: Objective, theta: Any, args: tuple, budget: Budget) -> Estimate:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ._job import regression
-from ._moments import Floats
-from .estimators.walks import Sums
+from .._engine.moments import Floats
+from .._means.job import regression
+from ..estimators.walks import Sums
 
 _LANES_FOR_A_CONTROL = 16
 

@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ._choice import Plan, advice, plan_for
-from ._diagnostics import FEW, Severity, Trouble, gradient_troubles, value_troubles
-from ._engine import Budget, Outcome, Tally, run
-from ._job import Job
-from ._problem import Problem
-from ._results import Estimate, Gradient, critical_value
-from .estimators import IPA
-from .estimators.rule import Estimator, Refusal, Rule
+from .._engine.runs import Budget, Outcome, Tally, run
+from .._problem import Problem
+from .._results import Estimate, Gradient, critical_value
+from ..estimators import IPA
+from ..estimators.rule import Estimator, Refusal, Rule
+from .choice import Plan, advice, plan_for
+from .diagnostics import FEW, Severity, Trouble, gradient_troubles, value_troubles
+from .job import Job
 
 T = TypeVar("T")
 

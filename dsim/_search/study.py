@@ -12,28 +12,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._appraisal import appraise, first_levels
-from ._arguments import check_method, check_seed
-from ._closure import fingerprint
-from ._cost import require_memory
-from ._diagnostics import Severity, Trouble
-from ._engine import DEFAULT_N, Budget
-from ._goal_source import cache_of, check_objective, source_for, thinning
-from ._kernel import compiler_options
-from ._objectives import Constraint, Data, Objective, needs_centre, oracle, require_one_number
-from ._optimum import Optimum
-from ._problem import remember
-from ._sources import Parameters, Recipe, Source
-from .estimators import FD
-from .estimators.rule import Estimator
-from .optim import SPSA, KieferWolfowitz, Solutions
-from .optim._differences import Differences
-from .optim._loop import Loop
-from .optim._region import Space
-from .optim._report import report
-from .optim._search import Search, keys_of, run
-from .optim._settings import aimed, first_thetas, whole
-from .samplers.streams import subkey
+from .._arguments import check_method, check_seed
+from .._closure import fingerprint
+from .._engine.cost import require_memory
+from .._engine.kernel import compiler_options
+from .._engine.runs import DEFAULT_N, Budget
+from .._means.diagnostics import Severity, Trouble
+from .._objectives import Constraint, Objective, require_one_number
+from .._optimum import Optimum
+from .._problem import remember
+from ..estimators import FD
+from ..estimators.rule import Estimator
+from ..optim import SPSA, KieferWolfowitz, Solutions
+from ..optim._differences import Differences
+from ..optim._loop import Loop
+from ..optim._region import Space
+from ..optim._report import report
+from ..optim._search import Search, keys_of, run
+from ..optim._settings import aimed, first_thetas, whole
+from ..samplers.streams import subkey
+from .appraisal import appraise, first_levels
+from .goal_source import cache_of, check_objective, source_for, thinning
+from .oracle import Data, needs_centre, oracle
+from .sources import Parameters, Recipe, Source
 
 _BATCH, _IN_TAIL = 64, 3  # a batch should have a few replications beyond a quantile
 _FRESH = (1024, 2**20)  # the least and the most replications for the value

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._chain import Goal
-from ._journey import Journey
-from ._routes import route_for
-from ._stages import Stages, limits_of
-from .estimators.errors import NotApplicableError
-from .estimators.rule import Estimator
+from .._chain import Goal
+from ..estimators.errors import NotApplicableError
+from ..estimators.rule import Estimator
+from .journey import Journey
+from .routes import route_for
+from .stages import Stages, limits_of
 
 _PILOT_N = 2**16
 
 
-class Totals(NamedTuple):
+class Paths(NamedTuple):
     """Independent replications, along the last axis. The goal is E reward / E duration."""
 
     reward: Array  # (m, batch)
@@ -28,7 +28,7 @@ class Totals(NamedTuple):
 
 
 class Oracle:
-    """`oracle(data, theta, key, batch)` gives `Totals`. It can be traced, with 64-bit types.
+    """`oracle(data, theta, key, batch)` gives `Paths`. It can be traced, with 64-bit types.
 
     The method is that of the theta at which it was made. `data` holds the numbers that came with
     it, the baselines and the survey among them, so that new ones need no new compilation.
@@ -38,7 +38,7 @@ class Oracle:
         self.journey, self.method = journey, journey.rule.method
         self.data = journey.shared, coefficients
 
-    def __call__(self, data: Any, theta: Any, key: Array, batch: int) -> Totals:
+    def __call__(self, data: Any, theta: Any, key: Array, batch: int) -> Paths:
         journey, walker, (shared, coefficients) = self.journey, self.journey.walker, data
         shared = shared._replace(theta=jax.tree.leaves(theta))
         start = walker.start(0, np.ones(batch, int))
@@ -46,8 +46,8 @@ class Oracle:
         gain, slope = lanes.sums.gain[0], lanes.sums.slope[0]
         slope -= jnp.einsum("fgp,fpl->gpl", coefficients, lanes.sums.controls)
         if journey.goal.long_run:
-            return Totals(gain[:-1], gain[-1], slope[:-1], slope[-1], lanes.fault)
-        return Totals(gain, jnp.ones(batch), slope, jnp.zeros(slope.shape[1:]), lanes.fault)
+            return Paths(gain[:-1], gain[-1], slope[:-1], slope[-1], lanes.fault)
+        return Paths(gain, jnp.ones(batch), slope, jnp.zeros(slope.shape[1:]), lanes.fault)
 
     def explain(self, code: int) -> str:
         return str(self.journey.failure(int(code)))

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._diagnostics import Severity, Trouble
-from ._engine import stderr_of
-from ._journey import Journey, MethodError
-from ._problem import Problem
-from ._settling import method_troubles
-from ._stages import Stages
-from ._totals import Ratio
-from .estimators import GLR, IPA, MVD, SF, SPA
-from .estimators.errors import NotApplicableError
-from .estimators.jump_terms import TOO_LATE
-from .estimators.rule import Estimator, Rule
+from .._engine.runs import stderr_of
+from .._means.diagnostics import Severity, Trouble
+from .._problem import Problem
+from ..estimators import GLR, IPA, MVD, SF, SPA
+from ..estimators.errors import NotApplicableError
+from ..estimators.jump_terms import TOO_LATE
+from ..estimators.rule import Estimator, Rule
+from .journey import Journey, MethodError
+from .settling import method_troubles
+from .stages import Stages
+from .totals import Ratio
 
 _LADDER: tuple[tuple[Estimator, ...], ...] = (
     (IPA(),),

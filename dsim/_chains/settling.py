@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
-from ._diagnostics import Severity, Trouble, gradient_troubles, value_troubles
-from ._engine import Budget, Tally, stderr_of
-from ._job import Layout
-from ._journey import NEVER_MERGES, Journey
-from ._moments import Floats, Moments
-from ._totals import Ratio, Totals, per
-from .estimators.walks import EARLY
+from .._engine.moments import Floats, Moments
+from .._engine.runs import Budget, Tally, stderr_of
+from .._means.diagnostics import Severity, Trouble, gradient_troubles, value_troubles
+from .._means.job import Columns
+from ..estimators.walks import EARLY
+from .journey import NEVER_MERGES, Journey
+from .totals import Ratio, Totals, per
 
 _FALSE_ALARMS = 1e-4
 _MATTERS = 0.25  # a bias, in standard errors
@@ -91,7 +91,7 @@ def _beyond_chance(x: Floats, stderr: Floats, lanes: int) -> np.ndarray:
     return abs(x) > -stdtrit(lanes - 1, _FALSE_ALARMS / (6 * max(x.size, 1))) * stderr  # type: ignore[no-any-return]
 
 
-def _as_columns(journey: Journey, totals: Totals, found: Ratio, n: int) -> tuple[Layout, Tally]:
+def _as_columns(journey: Journey, totals: Totals, found: Ratio, n: int) -> tuple[Columns, Tally]:
     """In the form of a model's run. Scores, signs and edges are averages per step."""
     rule, sums, (m, columns) = journey.rule, totals.sums, found.estimate.shape
     watched = sums.watched[1 : len(sums.watched) - len(rule.alarms)]
@@ -104,5 +104,5 @@ def _as_columns(journey: Journey, totals: Totals, found: Ratio, n: int) -> tuple
     moments = Moments.from_errors(n, *map(np.concatenate, zip(*parts, strict=True)))
     signs = len(rule.divisors), 2
     shapes = (m,), (m, columns - 1), (1, len(scores)), (0,), signs, (len(watched) - 2 * signs[0],)
-    layout = Layout(journey.stages.outline, rule, Budget(totals.n, 0), [*shapes, (0,), (0,)])
+    layout = Columns(journey.stages.outline, rule, Budget(totals.n, 0), [*shapes, (0,), (0,)])
     return layout, Tally(moments, moments.mean[None])

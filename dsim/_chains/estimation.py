@@ -9,24 +9,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._chain import Goal, Horizon
-from ._diagnostics import FEW, Severity, Trouble
-from ._engine import DEFAULT_N, Budget, stderr_of
-from ._estimation import shortfall
-from ._journey import Journey, MethodError
-from ._model import count_uniforms
-from ._moments import Moments
-from ._results import Estimate, Gradient, critical_value
-from ._routes import route_for
-from ._settling import goal_troubles, method_troubles
-from ._stages import Stages
-from ._totals import Totals
-from .estimators import FD, IPA
-from .estimators.errors import NotApplicableError
-from .estimators.fd import CAVEAT
-from .estimators.rule import Estimator, Refusal, Rule, substitute
-from .estimators.walks import Limits
-from .samplers.streams import subkey
+from .._chain import Goal, Horizon
+from .._engine.moments import Moments
+from .._engine.runs import DEFAULT_N, Budget, stderr_of
+from .._means.diagnostics import FEW, Severity, Trouble
+from .._means.estimation import shortfall
+from .._model import count_uniforms
+from .._results import Estimate, Gradient, critical_value
+from ..estimators import FD, IPA
+from ..estimators.errors import NotApplicableError
+from ..estimators.fd import CAVEAT
+from ..estimators.rule import Estimator, Refusal, Rule, substitute
+from ..estimators.walks import Limits
+from ..samplers.streams import subkey
+from .journey import Journey, MethodError
+from .routes import route_for
+from .settling import goal_troubles, method_troubles
+from .stages import Stages
+from .totals import Totals
 
 _DEFAULT_STEPS, _LEAST_RUNS = 10**7, 512
 _SHORT = 20_000  # uniforms of a horizon that can also be run as one model

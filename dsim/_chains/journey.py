@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._cost import power_of_two_below
-from ._engine import Budget, chunks
-from ._failures import WHERE_HINT
-from ._kernel import compiled
-from ._problem import Problem
-from ._stages import Shared, Stages, limits_of
-from ._totals import Totals
-from ._walker import Walker, over_lanes
-from .estimators import IPA
-from .estimators.rule import Estimator, Refusal, Survey
-from .estimators.walks import PHANTOM_FAULTS, Failure, Limits
-from .samplers.streams import splitmix64, subkey, to_uniform
+from .._engine.cost import power_of_two_below
+from .._engine.kernel import compiled
+from .._engine.runs import Budget, chunks
+from .._means.failures import WHERE_HINT
+from .._problem import Problem
+from ..estimators import IPA
+from ..estimators.rule import Estimator, Refusal, Survey
+from ..estimators.walks import PHANTOM_FAULTS, Failure, Limits
+from ..samplers.streams import splitmix64, subkey, to_uniform
+from .stages import Shared, Stages, limits_of
+from .totals import Totals
+from .walker import Walker, over_lanes
 
 _TILE_WORK = 2**34  # about a second: a lane's paths then add up to much the same as another's
 _PILOT_STEPS, _PILOT_WORK = 2048, 2**30

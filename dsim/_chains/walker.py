@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._cost import peak_bytes, power_of_two_below, program_work, require_memory
-from ._kernel import compiled
-from ._lanes import Lanes
-from .estimators.program import Program, trace
-from .estimators.simplify import simplify
-from .estimators.walks import Lane, Limits, Walk
+from .._engine.cost import peak_bytes, power_of_two_below, program_work, require_memory
+from .._engine.kernel import compiled
+from .._engine.lanes import Lanes
+from ..estimators.program import Program, trace
+from ..estimators.simplify import simplify
+from ..estimators.walks import Lane, Limits, Walk
 
 _WIDTH, _ACCELERATOR_WIDTH, _TILE_BYTES = 256, 2**14, 2**26
 _TICKS_AT_ONCE = 4  # between two looks at whether any lane has work left

@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._arguments import check_parameter, lists_as_arrays, select
-from ._choice import advice, plan_for
-from ._cost import power_of_two_below
-from ._diagnostics import Severity, Trouble, gradient_troubles
-from ._engine import DEFAULT_N, Budget, Tally, run
-from ._estimation import plain_job
-from ._job import Job
-from ._lanes import Lanes
-from ._model import Model
-from ._problem import Problem, View
-from .estimators import IPA
-from .estimators.rule import Estimator, Rule, Sample, substitute
-from .optim._region import Layout
-from .samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_directions
+from .._arguments import check_parameter, lists_as_arrays, select
+from .._engine.cost import power_of_two_below
+from .._engine.lanes import Lanes
+from .._engine.runs import DEFAULT_N, Budget, Tally, run
+from .._means.choice import advice, plan_for
+from .._means.diagnostics import Severity, Trouble, gradient_troubles
+from .._means.estimation import plain_job
+from .._means.job import Job
+from .._model import Model
+from .._problem import Problem, View
+from ..estimators import IPA
+from ..estimators.rule import Estimator, Rule, Sample, substitute
+from ..optim._region import Layout
+from ..samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_directions
 
 # A code is a kind of trouble, times _JOBS, plus the number of the job that met it.
 _JOBS, _DOUBT, _ALARMS, _FAULTS = 16, 1, 2, 32

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from scipy.special import stdtrit
 
-from ._engine import Tally
-from ._job import Layout
-from ._moments import Moments
-from ._problem import Problem
-from .estimators.edges import EDGE_GAPS
-from .estimators.errors import BiasWarning, VarianceWarning
-from .estimators.source import is_library
+from .._engine.moments import Moments
+from .._engine.runs import Tally
+from .._problem import Problem
+from ..estimators.edges import EDGE_GAPS
+from ..estimators.errors import BiasWarning, VarianceWarning
+from ..estimators.source import is_library
+from .job import Columns
 
 FEW = 10  # a variance that rests on fewer values is a guess
 _FALSE_ALARMS = 1e-7
@@ -49,7 +49,7 @@ def warn(text: str, category: type[Warning]) -> None:
     warnings.warn(text, category, stacklevel=level)
 
 
-def value_troubles(job: Layout, tally: Tally) -> Iterator[Trouble]:
+def value_troubles(job: Columns, tally: Tally) -> Iterator[Trouble]:
     moments, problem = tally.pooled, job.problem
     places = problem.as_output(job.places.value)
     leaves = zip(jax.tree.leaves_with_path(places), problem.output_variables(), strict=True)
@@ -73,7 +73,7 @@ def value_troubles(job: Layout, tally: Tally) -> Iterator[Trouble]:
         )
 
 
-def gradient_troubles(job: Layout, tally: Tally, leaf: int) -> Iterator[Trouble]:
+def gradient_troubles(job: Columns, tally: Tally, leaf: int) -> Iterator[Trouble]:
     rule, moments = job.rule, tally.pooled
     method, name = rule.method.upper(), rule.simulation.names[leaf]
     places = job.places
@@ -139,7 +139,7 @@ def _derivative_tails(moments: Moments, columns: Any, method: str, name: str) ->
     return _tails(moments, columns[noisy], f"the {method} derivative in {name}", _CURE)
 
 
-def _crosses(job: Layout, moments: Moments, negative: int, positive: int) -> bool:
+def _crosses(job: Columns, moments: Moments, negative: int, positive: int) -> bool:
     """Both counts vary if a root changes sign. In an antithetic pair the changes may cancel."""
     if job.budget.sampling == "antithetic" and (moments.mean[[negative, positive]] % 1).all():
         return True

@@ -1,0 +1,1 @@
+"""Statistics of the ranks of a sample, and their derivatives."""
