@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,19 +16,28 @@ from ._chains.journey import MethodError
 from ._means.diagnostics import Severity, warn
 from ._means.failures import ReplicationError
 from ._model import Model
+from ._plots import draw_costs, draw_rivals, draw_words
 from ._problem import Problem
-from ._results import Gradient, derivative_rows
-from ._tables import paragraph, rounded, table
+from ._results import Gradient
+from ._tables import derivatives
 from .estimators import IPA, METHODS
 from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
+from .optim._display.canvas import caption, first_of
+from .optim._display.quantities import rounded, two_digits
+from .optim._display.result import Result
+from .optim._display.tables import Note, Record, Table
 from .samplers.streams import subkey
 
 _DISAGREES = 4.5
+_MOST_ROWS = 40  # in a picture, and at either end of a table
+_COSTS = {"variance": "variance of one replication", "work_normalised_variance": "variance x time"}
+_LEGEND = f"gap: to the best other method, in standard errors; ! marks more than {_DISAGREES}."
+_HEADER = "", "method", "estimate", "std. error", "variance", "seconds", "var x time", "gap"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Row:
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Row(Result):
     """One method in a comparison. If it does not apply, all but `note` is `None`.
 
     Attributes:
@@ -45,9 +55,30 @@ class Row:
     work_normalised_variance: Any = None
     disagreement: Any = None
 
+    def plot(self, ax: Any = None, *, of: str | None = None) -> Any:
+        """Draws its result, and returns the matplotlib axes."""
+        if not self.result:
+            return draw_words(ax, "The method does not apply: print its note.")
+        ax = self.result.plot(ax, of=of)
+        caption(ax, [self.note] * bool(self.note))
+        return ax
 
-class Comparison(Mapping[str, Row]):
-    """A row for each method, by name. `print` shows them as a table."""
+    def _describe(self) -> Iterator[Table | Note]:
+        return Comparison({self.result.method if self.result else "This method": self})._describe()
+
+    def _records(self, method: str) -> list[Record]:
+        if not self.result:
+            return []
+        value, shared = self.result.value, {"method": method, "seconds": self.result.seconds}
+        columns = {key: derivatives(value, getattr(self, key)) for key in (*_COSTS, "disagreement")}
+        return [
+            {**record, **shared, **{key: x[i] for key, x in columns.items()}}
+            for i, record in enumerate(self.result._quantity("grad"))
+        ]
+
+
+class Comparison(Result, Mapping[str, Row]):
+    """A row for each method, by name. `print` and notebooks show them as a table."""
 
     def __init__(self, rows: dict[str, Row]) -> None:
         self._rows = rows
@@ -61,38 +92,60 @@ class Comparison(Mapping[str, Row]):
     def __len__(self) -> int:
         return len(self._rows)
 
-    def __repr__(self) -> str:
-        header = (
-            "",
-            "method",
-            "estimate",
-            "std. error",
-            "variance",
-            "seconds",
-            "var x time",
-            "gap",
-        )
-        columns = [list(_cells(name, row, row.result)) for name, row in self.items() if row.result]
-        lines = (
-            (cells[0] * (i == 0), *cells[1:])
-            for group in zip(*columns, strict=True)
-            for i, cells in enumerate(group)
-        )
-        notes = [paragraph(f"{name}: {row.note}") for name, row in self.items() if row.note]
-        legend = (
-            f"gap: to the best other method, in standard errors; ! marks more than {_DISAGREES}."
-        )
-        return "\n".join([table(header, lines, most=80), legend, *notes] if columns else notes)
+    def plot(self, ax: Any = None, *, of: str = "grad") -> Any:
+        """Draws the methods side by side for each derivative, and returns the matplotlib axes.
+
+        Args:
+            ax: The axes to draw on. By default those of a new figure.
+            of: "grad" for the estimates with their 95% intervals, "variance", or
+                "work_normalised_variance".
+        """
+        if of not in (known := ["grad", *_COSTS]):
+            raise ValueError(f"of must be one of {known}, but is {of!r}.")
+        if not (groups := self._by_derivative()):
+            return draw_words(ax, "No method applies: print the result.")
+        shown = groups[: max(1, _MOST_ROWS // len(groups[0]))]
+        doubted = [name for name, row in self.items() if row.result and row.note]
+        if of == "grad":
+            ax = draw_rivals(ax, shown, doubted)
+        else:
+            ax = draw_costs(ax, shown, doubted, of, _COSTS[of])
+        absent = ", ".join(name for name, row in self.items() if not row.result)
+        remarks = "hollow: see its note" * bool(doubted), absent and f"not applicable: {absent}"
+        caption(ax, (), *remarks, first_of(len(shown), len(groups), "derivatives"))
+        return ax
+
+    def _attributes(self) -> dict[str, Any]:
+        return {"methods": self._rows}
+
+    def _by_derivative(self) -> list[tuple[Record, ...]]:
+        columns = (row._records(name) for name, row in self.items() if row.result)
+        return list(zip(*columns, strict=True))
+
+    def _describe(self) -> Iterator[Table | Note]:
+        if groups := self._by_derivative():
+            count, records = len(groups[0]), [record for group in groups for record in group]
+            cells = partial(_cells, first=records[0]["method"])
+            yield Table(_HEADER, [records], cells, most=2 * count * max(1, _MOST_ROWS // count))
+            yield Note(_LEGEND)
+        for name, row in self.items():
+            if row.note:
+                yield Note(f"{name}: {row.note}", warns=bool(row.result))
 
 
-def _cells(method: str, row: Row, result: Gradient) -> Iterator[tuple[str, ...]]:
-    trees = result.grad, result.grad_stderr, row.variance, row.work_normalised_variance
-    for name, x, stderr, variance, cost, gap in derivative_rows(
-        result.value, *trees, row.disagreement
-    ):
-        flagged = "" if np.isnan(gap) else f"{'! ' * bool(gap > _DISAGREES)}{gap:.1f}"
-        numbers = f"{stderr:#.2g}", f"{variance:.3g}", f"{result.seconds:.3f}", f"{cost:.1e}"
-        yield name, method, rounded(x, stderr), *numbers, flagged
+def _cells(row: Record, first: str) -> tuple[str, ...]:
+    gap = row["disagreement"]
+    distance = f"{gap:.1f}" if gap < 1e4 else f"{gap:.0e}"
+    return (
+        row["name"] * (row["method"] == first),
+        row["method"],
+        rounded(row["estimate"], row["stderr"]),
+        two_digits(row["stderr"]),
+        f"{row['variance']:.3g}",
+        f"{row['seconds']:.3f}",
+        f"{row['work_normalised_variance']:.1e}",
+        "" if np.isnan(gap) else "! " * bool(gap > _DISAGREES) + distance,
+    )
 
 
 def compare(

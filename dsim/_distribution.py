@@ -6,15 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ._api import announce, posed
 from ._arguments import check_method, check_seed, lists_as_arrays
+from ._curves import Cdf, Density
 from ._engine.runs import Budget
 from ._means.estimation import estimate_gradient
 from ._model import Model
 from ._problem import View
-from ._results import Estimate, Gradient
+from ._results import Estimate
 from .estimators.rule import Estimator
 
 
@@ -44,7 +46,7 @@ def cdf(
     atol: float | None = None,
     sampling: str = "mc",
     progress: bool | None = None,
-) -> Gradient:
+) -> Cdf:
     """P(output <= at) and its gradient in theta. The other keywords are those of `gradient`.
 
     Args:
@@ -56,7 +58,7 @@ def cdf(
         problem.require_parameters()
         result, troubles, _ = estimate_gradient(problem, estimator, budget, began)
     announce(result, troubles)
-    return result
+    return Cdf(**vars(result), at=np.array(at, float)[()])
 
 
 def density(
@@ -72,7 +74,7 @@ def density(
     atol: float | None = None,
     sampling: str = "mc",
     progress: bool | None = None,
-) -> Estimate:
+) -> Density:
     """The density of the output: the derivative of `cdf` in `at`, unbiased and with no bandwidth.
 
     The keywords are those of `cdf`. `method` is "auto", "spa" or "glr".
@@ -83,6 +85,7 @@ def density(
         problem.differentiate(problem.view_places["the level"])
         slope, troubles, _ = estimate_gradient(problem, estimator, budget, began, value=False)
     shared = {field.name: getattr(slope, field.name) for field in dataclasses.fields(Estimate)}
-    result = Estimate(**shared | {"value": slope.grad, "value_stderr": slope.grad_stderr})
+    shared |= {"value": slope.grad, "value_stderr": slope.grad_stderr}
+    result = Density(**shared, at=np.array(at, float)[()])
     announce(result, troubles)
     return result

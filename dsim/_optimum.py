@@ -3,12 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from ._results import Estimate
-from ._tables import entries, label, paragraph, rounded, table
 from .optim import Solution
-from .optim._uncertainty import Z95
+from .optim._display.quantities import Quantity
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -31,26 +28,11 @@ class Optimum(Solution):
     method: str
     search_seconds: float
 
-    def _rows(self) -> Iterator[tuple]:
-        yield "value", self.value, self.value_stderr
+    def _values(self) -> Iterator[Quantity]:
+        yield from super()._values()
         for i, found in enumerate(self.constraints):
-            for path, index, *numbers in entries(found.value, found.value_stderr) if found else ():
-                yield f"constraint {i} {label('', path, index)}".strip(), *numbers
-        for path, index, *numbers in entries(self.theta, self.theta_stderr):
-            yield label("theta", path, index), *numbers
+            if found:
+                yield found._titled(f"constraint {i}", found.value, found.value_stderr)
 
-    def __repr__(self) -> str:
-        def cells(name: str, x: float, stderr: float) -> tuple[str, ...]:
-            if not np.isfinite(stderr):
-                return name, f"{x:.6g}", "unknown" if np.isnan(stderr) else "inf", ""
-            low, high = (rounded(x + z * stderr, stderr) for z in (-Z95, Z95))
-            return name, rounded(x, stderr), f"{stderr:#.2g}" if stderr else "0", f"[{low}, {high}]"
-
-        header = ("", "estimate", "std. error", "95% interval")
-        notes = [
-            self.reason,
-            f"{self.method.upper()}, {self.n:,} replications in {self.seconds:.2f} s.",
-            *(f"Warning: {text}" for text in self.warnings if text != self.reason),
-        ]
-        rows = (cells(*row) for row in self._rows())
-        return "\n".join([table(header, rows), *map(paragraph, notes)])
+    def _effort(self) -> str:
+        return f"{self.method.upper()}, {self.n:,} replications in {self.seconds:.2f} s."

@@ -2,25 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, starmap
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import stdtrit
 
-from ._tables import entries, label, paragraph, rounded, table
+from ._plots import draw_intervals, draw_matrices
+from ._tables import by_leaf, derivative_names, derivatives, of_output, second_derivatives
+from .optim._display.canvas import caption
+from .optim._display.names import labels
+from .optim._display.quantities import Quantity, critical_value, estimates, interval
+from .optim._display.result import Result
+from .optim._display.tables import Note, Table
 
-
-def critical_value(level: float, dof: float) -> float:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
-    return float(stdtrit(dof, (1 + level) / 2))
+__all__ = ["Estimate", "Gradient", "Hessian", "critical_value"]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Estimate:
-    """An estimate with its error bar. `print` shows it as a table.
+class Estimate(Result):
+    """An estimate with its error bar. `print` and notebooks show it as a table.
 
     Attributes:
         value: The estimate, shaped like the model's output, with NumPy float64 leaves.
@@ -44,29 +44,55 @@ class Estimate:
     method: str = ""
     reason: str = ""
 
+    _plotted = "value"
+
     def value_ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of Student's t interval, each shaped like `value`."""
-        return self._interval(self.value, self.value_stderr, level)
+        return interval(self.value, self.value_stderr, level, self.dof)
 
-    def __repr__(self) -> str:
-        header = ("", "estimate", "std. error", "95% interval")
-        notes = [*self._notes(), *(f"Warning: {text}" for text in self.warnings)]
-        return "\n".join(
-            [table(header, starmap(self._cells, self._rows())), *map(paragraph, notes)]
-        )
+    def plot(self, ax: Any = None, *, of: str | None = None) -> Any:
+        """Draws estimates with their 95% intervals, and returns the matplotlib axes.
 
-    def _interval(self, centre: Any, stderr: Any, level: float) -> tuple[Any, Any]:
-        t = critical_value(level, self.dof)
-        low = jax.tree.map(lambda x, error: x - t * error, centre, stderr)
-        return low, jax.tree.map(lambda x, error: x + t * error, centre, stderr)
+        Args:
+            ax: The axes to draw on. By default those of a new figure.
+            of: Any attribute that has a standard error, such as "value" or "grad". By default,
+                what the function was called for.
+        """
+        if of is not None and of not in (known := self._estimated()):
+            raise ValueError(f"of must be one of {known}, but is {of!r}.")
+        ax, remark = self._draw(ax, of or self._plotted)
+        caption(ax, self.warnings, remark)
+        return ax
 
-    def _rows(self) -> Iterator[tuple[str, float, float]]:
-        for path, index, x, stderr in entries(self.value, self.value_stderr):
-            yield label("value", path, index), x, stderr
+    def _draw(self, ax: Any, of: str) -> tuple[Any, str]:
+        """The axes, and what the picture leaves out."""
+        return draw_intervals(ax, self._quantity(of), bars=of == "grad"), ""
 
-    def _cells(self, name: str, x: float, stderr: float) -> tuple[str, ...]:
-        low, high = (rounded(end, stderr) for end in self._interval(x, stderr, 0.95))
-        return name, rounded(x, stderr), f"{stderr:#.2g}" if stderr else "0", f"[{low}, {high}]"
+    def _describe(self) -> Iterator[Table | Note]:
+        yield estimates(*self._quantities())
+        yield from map(Note, self._notes())
+        yield from map(Note.warning, self.warnings)
+
+    def _estimated(self) -> list[str]:
+        found = self._attributes()
+        return [name for name in found if jax.tree.leaves(found.get(f"{name}_stderr"))]
+
+    def _quantities(self) -> list[Quantity]:
+        return list(map(self._quantity, self._estimated()))
+
+    def _quantity(self, of: str) -> Quantity:
+        if of != "value":
+            return self._titled(of, getattr(self, of), getattr(self, f"{of}_stderr"))
+        names = [name for leaf in self._outputs() for name in leaf]
+        return Quantity.of(names, self.value, self.value_stderr, self.dof)
+
+    def _titled(self, title: str, estimate: Any, stderr: Any) -> Quantity:
+        names = [f"{title} {name}".rstrip() for name in labels("", estimate)]
+        return Quantity.of(names, estimate, stderr, self.dof)
+
+    def _outputs(self) -> list[list[str]]:
+        """For each leaf of `value`, the names of its numbers."""
+        return by_leaf("value", self.value)
 
     def _notes(self) -> Iterator[str]:
         if self.method:
@@ -87,13 +113,23 @@ class Gradient(Estimate):
     grad: Any
     grad_stderr: Any
 
+    _plotted = "grad"
+
     def grad_ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of Student's t interval for each entry, each shaped like `grad`."""
-        return self._interval(self.grad, self.grad_stderr, level)
+        return interval(self.grad, self.grad_stderr, level, self.dof)
 
-    def _rows(self) -> Iterator[tuple[str, float, float]]:
-        yield from super()._rows()
-        yield from derivative_rows(self.value, self.grad, self.grad_stderr)
+    def _quantity(self, of: str) -> Quantity:
+        if of != "grad":
+            return super()._quantity(of)
+        names = derivative_names(of_output(self.value, self._outputs()), self._parameters())
+        numbers = (derivatives(self.value, tree) for tree in (self.grad, self.grad_stderr))
+        return Quantity(names, *numbers, dof=self.dof)  # type: ignore[misc]
+
+    def _parameters(self) -> list[str]:
+        outputs, structure = jax.tree.flatten(self.value)
+        first = structure.flatten_up_to(self.grad)[0]  # type: ignore[attr-defined]
+        return labels("theta", first, slice(np.ndim(outputs[0]), None))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -114,38 +150,35 @@ class Hessian(Gradient):
     hessian_reason: str
     _second: Any  # a tree with the shape of each parameter in the Hessian
 
+    _plotted = "hessian"
+
     def hessian_ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of Student's t interval for each entry, each shaped like `hessian`."""
-        return self._interval(self.hessian, self.hessian_stderr, level)
+        return interval(self.hessian, self.hessian_stderr, level, self.dof)
 
-    def _rows(self) -> Iterator[tuple[str, float, float]]:
+    def _quantity(self, of: str) -> Quantity:
         """Each pair of parameters comes once."""
-        yield from super()._rows()
-        parameters = [
-            (leaf, index, label("theta", path, index))
-            for leaf, (path, x) in enumerate(jax.tree.leaves_with_path(self._second))
-            for index in np.ndindex(x.shape)
-        ]
-        count = len(jax.tree.leaves(self._second))
-        trees = jax.tree.leaves(self.hessian), jax.tree.leaves(self.hessian_stderr)
-        for leaf, (path, output) in enumerate(jax.tree.leaves_with_path(self.value)):
-            for index in np.ndindex(np.shape(output)):
-                of = f" {label('value', path, index)}" if path or index else ""
-                for (a, i, first), (b, j, second) in combinations_with_replacement(parameters, 2):
-                    x, stderr = (t[(leaf * count + a) * count + b][*index, *i, *j] for t in trees)
-                    yield f"d2{of}/d {first} d {second}", x, stderr
+        if of != "hessian":
+            return super()._quantity(of)
+        names = labels("theta", self._second)
+        rows, columns = np.triu_indices(len(names))
+        pairs = [f"d {names[i]} d {names[j]}" for i, j in zip(rows, columns, strict=True)]
+        outputs = [name for leaf in of_output(self.value, self._outputs()) for name in leaf]
+        estimate, stderr = (x[:, rows, columns] for x in self._matrices())
+        titles = [f"d2{output}/{pair}" for output in outputs for pair in pairs]
+        return Quantity.of(titles, estimate, stderr, self.dof)
+
+    def _matrices(self) -> list[Any]:
+        trees = self.hessian, self.hessian_stderr
+        return [second_derivatives(self.value, self._second, tree) for tree in trees]
+
+    def _draw(self, ax: Any, of: str) -> tuple[Any, str]:
+        if of != "hessian":
+            return super()._draw(ax, of)
+        estimate, stderr = self._matrices()
+        names = labels("value", self.value), labels("theta", self._second)
+        return draw_matrices(ax, *names, estimate, stderr, self.dof)
 
     def _notes(self) -> Iterator[str]:
         *first, last = super()._notes()
         yield from (*first, f"Hessian by {self.hessian_reason}", last)
-
-
-def derivative_rows(value: Any, *trees: Any) -> Iterator[tuple[Any, ...]]:
-    """Each derivative's name, and its entry in each of some trees that are shaped like `grad`."""
-    structure: Any
-    outputs, structure = jax.tree.flatten_with_path(value)
-    for (where, output), *parts in zip(outputs, *map(structure.flatten_up_to, trees), strict=True):
-        rank = np.ndim(output)
-        for path, index, *numbers in entries(*parts):
-            of = f" {label('value', where, index[:rank])}" if where or rank else ""
-            yield f"d{of}/d {label('theta', path, index[rank:])}", *numbers

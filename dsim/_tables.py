@@ -1,52 +1,55 @@
-"""Plain-text tables of estimates."""
+"""Derivatives as flat arrays with names, from pytrees that are shaped as JAX shapes them."""
 
-import math
-import textwrap
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-_MOST_ROWS = 40
+from .optim._display.names import entries, flat, label
+from .optim._display.tables import aligned as table
+
+__all__ = ["entries", "label", "table"]
 
 
-def entries(*trees: Any) -> Iterator[tuple[Any, ...]]:
-    """For each number in some trees of one shape: its path, its index, and its value in each."""
+def by_leaf(root: str, value: Any, axes: slice = slice(None)) -> list[list[str]]:
+    """For each leaf of an output, the names of its numbers."""
+    return [
+        [label(root, path, index) for index in np.ndindex(np.shape(leaf)[axes])]
+        for path, leaf in jax.tree.leaves_with_path(value)
+    ]
+
+
+def of_output(value: Any, outputs: list[list[str]]) -> list[list[str]]:
+    """What follows the d of a derivative: nothing, if the output is a bare number."""
+    bare = jax.tree.leaves(value)[0] is value and not np.ndim(value)
+    return [["" if bare else f" {name}" for name in leaf] for leaf in outputs]
+
+
+def derivative_names(outputs: list[list[str]], parameters: Sequence[str]) -> list[str]:
+    return [f"d{of}/d {name}" for leaf in outputs for name in parameters for of in leaf]
+
+
+def derivatives(value: Any, tree: Any) -> Any:
+    """The numbers of a tree shaped like `grad`: by leaf of the output, parameter, and index."""
     structure: Any
-    named, structure = jax.tree.flatten_with_path(trees[0])
-    others = map(structure.flatten_up_to, trees[1:])
-    for (path, first), *rest in zip(named, *others, strict=True):
-        for index in np.ndindex(np.shape(first)):
-            yield path, index, *(np.asarray(x)[index] for x in (first, *rest))
+    outputs, structure = jax.tree.flatten(value)
+    return flat(
+        [
+            np.reshape(x, (np.size(output), -1)).T
+            for output, part in zip(outputs, structure.flatten_up_to(tree), strict=True)
+            for x in jax.tree.leaves(part)
+            if np.size(x)
+        ]
+    )
 
 
-def label(root: str, path: Sequence[Any], index: Sequence[int]) -> str:
-    keys = jax.tree_util.keystr(tuple(path), simple=True, separator=".")
-    return (keys or root) + (str(list(index)) if index else "")
-
-
-def rounded(x: float, stderr: float) -> str:
-    """To the second digit of the standard error."""
-    if not (0 < stderr < math.inf and math.isfinite(x)) or stderr < 1e-13 * abs(x):
-        return f"{x:.10g}"
-    last = math.floor(math.log10(stderr)) - 1
-    if -12 <= last <= 4:
-        return f"{x:.{max(0, -last)}f}"
-    return f"{x:.{max(0, math.floor(math.log10(abs(x) or stderr)) - last)}e}"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], most: int = _MOST_ROWS) -> str:
-    lines = [header, *islice(rows, most + 1)]
-    if len(lines) > most + 1:
-        lines[-1] = ["...", *[""] * (len(header) - 1)]
-    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-    cells = ([name.ljust(first), *map(str.rjust, rest, widths)] for name, *rest in lines)
-    return "\n".join("  ".join(line).rstrip() for line in cells)
-
-
-def paragraph(text: str) -> str:
-    return textwrap.fill(
-        text, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+def second_derivatives(value: Any, parameters: Any, tree: Any) -> Any:
+    """A tree shaped like `hessian`, as an array of shape (outputs, parameters, parameters)."""
+    blocks, sizes = iter(jax.tree.leaves(tree)), list(map(np.size, jax.tree.leaves(parameters)))
+    return np.block(
+        [
+            [[np.reshape(next(blocks), (np.size(output), a, b)) for b in sizes] for a in sizes]
+            for output in jax.tree.leaves(value)
+        ]
     )

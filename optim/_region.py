@@ -1,7 +1,7 @@
 """Where theta may be: its numbers as one vector, their bounds, and a projection."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from ._display.names import labels
 
 _NUDGE = 1e-6  # far above rounding, and far below any step that matters
 _MOST_TURNS = 2000
@@ -45,11 +47,8 @@ class Layout:
             raise ValueError(f"{name} must be shaped like theta, {self}, but is {found}.")
         return xp.concatenate([xp.asarray(x, float).ravel() for x in jax.tree.leaves(tree)])
 
-    def names(self) -> Iterator[str]:
-        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
-        for (path, _), shape in zip(paths, self.shapes, strict=True):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "theta"
-            yield from (name + (str(list(at)) if at else "") for at in np.ndindex(shape))
+    def names(self) -> list[str]:
+        return labels("theta", self.tree(np.zeros(self.size)))
 
     def bounds(self, bounds: Any) -> tuple[Any, Any]:
         if bounds is None:
@@ -63,7 +62,7 @@ class Layout:
         if not (sound := (low <= high) & (low < np.inf) & (high > -np.inf)).all():
             i = int(np.argmin(sound))
             raise ValueError(
-                f"The bounds of {list(self.names())[i]} are ({low[i]:g}, {high[i]:g}), and hold "
+                f"The bounds of {self.names()[i]} are ({low[i]:g}, {high[i]:g}), and hold "
                 "no number. Write bounds=(low, high), with None for an open end."
             )
         return low, high

@@ -1,17 +1,16 @@
 """What a search returns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import Any, Generic, TypeVar
 
-import jax
 import numpy as np
 
-from ._region import Layout
-from ._uncertainty import Z95
-
-_MOST_LINES, _MOST_POINTS = 10, 4000
+from ._display.names import flat, labels
+from ._display.quantities import Quantity, estimates, interval, rounded, two_digits
+from ._display.result import Result
+from ._display.tables import Note, Record, Table
+from ._paths import draw_paths
 
 
 class ConvergenceWarning(UserWarning):
@@ -19,7 +18,7 @@ class ConvergenceWarning(UserWarning):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Solution:
+class Solution(Result):
     """The end of a search. Pass it as `resume` to go on.
 
     Attributes:
@@ -52,11 +51,11 @@ class Solution:
 
     def theta_ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of a normal interval for each entry of the optimum, each shaped like `theta`."""
-        return _interval(self.theta, self.theta_stderr, level)
+        return interval(self.theta, self.theta_stderr, level)
 
     def value_ci(self, level: float = 0.95) -> tuple[float, float]:
         """The ends of a normal interval for the objective at `theta`."""
-        return _interval(self.value, self.value_stderr, level)
+        return interval(self.value, self.value_stderr, level)
 
     def plot(self, ax: Any = None) -> Any:
         """Draws the path of the first ten parameters, and their averages with 95% intervals.
@@ -64,25 +63,38 @@ class Solution:
         Args:
             ax: Matplotlib axes, which are returned; or one for each parameter.
         """
-        return _plot([self], self, ax)
+        return self._plot([self], ax)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_resume": None}  # compiled code cannot be stored
 
-    def __repr__(self) -> str:
-        rows = zip(
-            Layout.of(self.theta).names(), *_flat(self.theta, self.theta_stderr), strict=True
-        )
-        lines = [f"{name} = {x:.6g} +- {error:.2g}" for name, x, error in rows]
-        lines = lines[:_MOST_LINES] + ["..."] * (len(lines) > _MOST_LINES)
-        lines += [f"value = {self.value:.6g} +- {self.value_stderr:.2g}", self.reason]
-        return "\n".join(lines + [f"Warning: {x}" for x in self.warnings if x != self.reason])
+    def _describe(self) -> Iterator[Table | Note]:
+        yield estimates(*self._values(), self._parameters())
+        yield Note(self.reason, warns=self.reason in self.warnings)
+        if np.isfinite(multipliers := flat(self.multipliers)).any():
+            yield Note(f"Multipliers: {', '.join(f'{x:.3g}' for x in multipliers)}.")
+        yield Note(self._effort())
+        yield from (Note.warning(text) for text in self.warnings if text != self.reason)
+
+    def _values(self) -> Iterator[Quantity]:
+        yield Quantity.of(["value"], self.value, self.value_stderr)
+
+    def _parameters(self) -> Quantity:
+        return Quantity.of(labels("theta", self.theta), self.theta, self.theta_stderr)
+
+    def _effort(self) -> str:
+        return f"It ran for {self.seconds:.2f} s."
+
+    def _plot(self, runs: Sequence["Solution"], ax: Any) -> Any:
+        averaged = None if self.stopped in ("diverged", "failed") else [self.steps // 2, self.steps]
+        paths = [run.path for run in runs]
+        return draw_paths(ax, paths, self._parameters(), averaged, self.warnings)
 
 
 S = TypeVar("S", bound=Solution)
 
 
-class Solutions(tuple[S, ...], Generic[S]):
+class Solutions(Result, tuple[S, ...], Generic[S]):
     """One result for each start. Pass it as `resume` to go on with them all."""
 
     @property
@@ -92,56 +104,23 @@ class Solutions(tuple[S, ...], Generic[S]):
 
     def plot(self, ax: Any = None) -> Any:
         """As for one result, with every path and the averages of the best."""
-        return _plot(self, self.best, ax)
+        return self.best._plot(self, ax)
 
-    def __repr__(self) -> str:
-        return f"The best of {len(self)} runs:\n{self.best!r}"
+    def _attributes(self) -> dict[str, Any]:
+        return {"best": self.index(self.best), "runs": list(self)}
+
+    def _describe(self) -> Iterator[Table | Note]:
+        runs = [
+            {"run": i, "value": x.value, "stderr": x.value_stderr, "steps": x.steps}
+            | {"stopped": x.stopped, "warnings": len(x.warnings)}
+            for i, x in enumerate(self)
+        ]
+        header = "run", "value", "std. error", "steps", "stopped", "warnings"
+        yield Table(header, [runs], _run_cells, most=10)
+        yield Note(f"The best of {len(self)} runs is run {self.index(self.best)}:")
+        yield from self.best._describe()
 
 
-def _interval(centre: Any, stderr: Any, level: float) -> tuple[Any, Any]:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
-    z = NormalDist().inv_cdf((1 + level) / 2)
-    low = jax.tree.map(lambda x, error: x - z * error, centre, stderr)
-    return low, jax.tree.map(lambda x, error: x + z * error, centre, stderr)
-
-
-def _flat(*trees: Any) -> list[Any]:
-    return [np.concatenate(list(map(np.ravel, jax.tree.leaves(tree)))) for tree in trees]
-
-
-def _plot(results: Sequence[Solution], best: Solution, ax: Any) -> Any:
-    names = list(Layout.of(best.theta).names())
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError:
-            raise ImportError("Plots need matplotlib: run `pip install matplotlib`.") from None
-        ax = pyplot.subplots(layout="constrained")[1]
-    axes = list(np.ravel(ax))
-    axes *= min(len(names), _MOST_LINES) if len(axes) == 1 else 1
-    paths = [np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(r.path)]) for r in results]
-    legends: dict[Any, list[Any]] = {}
-    rows = zip(axes, names, *_flat(best.theta, best.theta_stderr), strict=False)
-    for i, (own, name, x, stderr) in enumerate(rows):
-        for path in paths:
-            steps = np.arange(0, len(path), -(-len(path) // _MOST_POINTS))
-            (line,) = own.plot(steps, path[steps, i], color=f"C{i}", linewidth=1, alpha=0.8)
-        line.set_label(name.replace("$", r"\$"))
-        legends.setdefault(own, []).append(line)
-        if best.stopped not in ("diverged", "failed"):
-            span = [best.steps // 2, best.steps]
-            own.plot(span, [x, x], color="black", linewidth=1, linestyle="--")
-            if np.isfinite(stderr):
-                own.fill_between(
-                    span, x - Z95 * stderr, x + Z95 * stderr, color=f"C{i}", alpha=0.25
-                )
-    for own, lines in legends.items():
-        own.set_xlabel("step")
-        own.set_ylabel(lines[0].get_label() if len(lines) == 1 else "theta", usetex=False)
-        if len(lines) > 1:
-            legend = own.legend(lines, [""] * len(lines), loc="upper left", bbox_to_anchor=(1, 1))
-            # Set afterwards, since a legend drops a label that begins with an underscore.
-            for text, line in zip(legend.get_texts(), lines, strict=True):
-                text.set(text=line.get_label(), usetex=False)
-    return ax
+def _run_cells(run: Record) -> tuple[str, ...]:
+    value = rounded(run["value"], run["stderr"]), two_digits(run["stderr"])
+    return str(run["run"]), *value, f"{run['steps']:,}", run["stopped"], str(run["warnings"])

@@ -1,7 +1,7 @@
 """An option's price and its derivatives, under the names that traders use."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,11 @@ import jax
 
 from .._api import gradient
 from .._model import Model
+from .._plots import draw_intervals
 from .._results import Gradient
 from .._second_order import hessian
-from .._tables import entries, label
 from ..estimators.errors import NotApplicableError
+from ..optim._display.quantities import Quantity
 
 _KEYS = {"delta": "spot", "vega": "volatility", "rho": "rate", "theta": "maturity"}
 
@@ -40,17 +41,24 @@ class Greeks(Gradient):
     theta: Any
     theta_stderr: Any
 
-    def _rows(self) -> Iterator[tuple[str, float, float]]:
-        parts = {"price": (self.value, self.value_stderr)}
-        for name in ("delta", "gamma", "vega", "rho", "theta"):
-            parts[name] = getattr(self, name), getattr(self, f"{name}_stderr")
+    _plotted = "greeks"
+
+    def _quantities(self) -> list[Quantity]:
         outputs: Any = jax.tree.structure(self.value)
-        for key in outputs.flatten_up_to(self.grad)[0]:
-            if key not in _KEYS.values():
-                parts[f"d/d {key}"] = _slope(self, key)
-        for name, trees in parts.items():
-            for path, index, x, stderr in entries(*trees):
-                yield name + " " * bool(path) + label("", path, index), x, stderr
+        others = [key for key in outputs.flatten_up_to(self.grad)[0] if key not in _KEYS.values()]
+        return [
+            self._titled("price", self.value, self.value_stderr),
+            *(self._quantity(of) for of in self._estimated() if of not in ("value", "grad")),
+            *(self._titled(f"d/d {key}", *_slope(self, key)) for key in others),
+        ]
+
+    def _draw(self, ax: Any, of: str) -> tuple[Any, str]:
+        if of != "greeks":
+            return super()._draw(ax, of)
+        slopes = self._quantities()[1:]
+        names = [name for each in slopes for name in each.names]
+        numbers = [each.estimate for each in slopes], [each.stderr for each in slopes]
+        return draw_intervals(ax, Quantity.of(names, *numbers, self.dof), bars=True), ""
 
 
 def greeks(model: Model, theta: Mapping[str, Any], *, gamma: bool = True, **options: Any) -> Greeks:

@@ -1,0 +1,1 @@
+"""How results are shown. It lies in `optim`, which imports nothing else, and serves all of dsim."""
