@@ -8,16 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._arguments import check_method, check_seed
+from ._arguments import check_method
 from ._chain import Goal
 from ._chains.estimation import chain_gradient, chain_mean, default_n, goal_of, is_short, walks
 from ._chains.stages import Stages
-from ._engine.cost import require_memory
-from ._engine.runs import Budget, chunks
+from ._cost import require_memory
+from ._engine.runs import Budget
 from ._means.diagnostics import Trouble, warn
-from ._means.estimation import estimate_gradient, estimate_mean, plain_job
+from ._means.estimation import estimate_gradient, estimate_mean
 from ._model import Model
 from ._problem import Problem, View
+from ._quantiles.recording import Recording, recorded
 from ._results import Estimate, Gradient
 from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
@@ -30,22 +31,22 @@ _TRACED = (
 
 @contextlib.contextmanager
 def posed(
-    model: Model, theta: Any, args: Any, wrt: Any = None, view: View | None = None
+    model: Model, theta: Any, args: Any, budget: Budget, wrt: Any = None, view: View | None = None
 ) -> Iterator[Problem]:
-    """The problem, in float64 whatever the user's JAX settings."""
+    """The problem, in the budget's precision."""
     _require_values((theta, args))
-    with jax.enable_x64(True):
+    with budget.precision():
         problem = Problem(model, theta, args, wrt, view)
         _require_values(problem.inputs)
         yield problem
 
 
 @contextlib.contextmanager
-def staged(model: Any, theta: Any, args: Any, wrt: Any = None) -> Iterator[Stages]:
+def staged(model: Any, theta: Any, args: Any, budget: Budget, wrt: Any = None) -> Iterator[Stages]:
     """As `posed`, for a chain's goal."""
     _require_values((theta, args))
-    with jax.enable_x64(True):
-        yield Stages(goal_of(model), theta, args, wrt)  # type: ignore[arg-type]
+    with budget.precision():
+        yield Stages(goal_of(model), theta, args, wrt, budget.devices)  # type: ignore[arg-type]
 
 
 def _require_values(tree: Any) -> None:
@@ -54,10 +55,21 @@ def _require_values(tree: Any) -> None:
 
 
 def budget_for(
-    model: Any, n: Any, seed: Any, sampling: Any, rtol: Any, atol: Any, progress: Any
+    model: Any, n: Any, seed: Any, sampling: Any, rtol: Any, atol: Any, *rest: Any
 ) -> Budget:
+    """As `Budget.checked`, with the default n of this model."""
     n = default_n(model, n, tolerant=rtol is not None or atol is not None)
-    return Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
+    return Budget.checked(n, seed, sampling, rtol, atol, *rest)
+
+
+def average(model: Any, theta: Any, args: Any, budget: Budget) -> tuple[Estimate, list[Trouble]]:
+    """The result, and what to warn of."""
+    began = time.perf_counter()
+    if walks(model, (), None, budget):
+        with staged(model, theta, args, budget) as stages:
+            return chain_mean(stages, budget, began)
+    with posed(model, theta, args, budget) as problem:
+        return estimate_mean(problem, budget, began)
 
 
 def differentiate(
@@ -72,12 +84,12 @@ def differentiate(
     """The result, what to warn of, and the flaws that come with the method."""
     if walks(model, theta, estimator, budget):
         try:
-            with staged(model, theta, args, wrt) as stages:
+            with staged(model, theta, args, budget, wrt) as stages:
                 return chain_gradient(stages, estimator, budget, began)
         except NotApplicableError:
             if not is_short(model):  # else the methods get to see all the steps at once
                 raise
-    with posed(model, theta, args, wrt) as problem:
+    with posed(model, theta, args, budget, wrt) as problem:
         problem.require_parameters()
         result, troubles, plan = estimate_gradient(problem, estimator, budget, began)
     return result, troubles, [job.rule.caveat for job in plan.jobs if job.rule.caveat]
@@ -99,30 +111,24 @@ def simulate(
     args: tuple = (),
     sampling: str = "mc",
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Any:
     """The outputs of `n` replications, stacked along a new first axis, as NumPy arrays.
 
     With Sobol points they come from one scramble. The keywords are those of `gradient`.
     """
-    budget = Budget.checked(n, check_seed(seed), sampling, None, None, progress, least=1)
-    with posed(model, theta, args) as problem:
+    budget = Budget.checked(n, seed, sampling, None, None, progress, devices, dtype, least=1)
+    with posed(model, theta, args, budget) as problem:
         size = problem.simulation.output.size
         cure = "Lower n, or use dsim.expectation, which stores none of them."
         require_memory(8 * size * budget.n, f"The outputs of {budget.n:,} replications", cure)
-        job = plain_job(problem, budget)
-        outputs, done = np.empty((size, budget.n)), 0
-
-        def chunk(span: tuple[int, int]) -> bool:
-            values, faults = job.kernel.values(job.inputs, budget.key, *span)
-            outputs[:, span[0] : sum(span)] = values
-            return bool(np.isfinite(values).all() and not faults.any())
-
+        outputs, done = np.empty((size, budget.n), budget.dtype), 0
         try:
-            with chunks(chunk, [job.kernel], budget.n, 1, progress) as results:
-                for span, sound in results:
-                    if not sound:
-                        raise job.failure(budget.key, *span, budget.n)
-                    done = sum(span)
+            with recorded([(Recording(problem, budget), budget.key)], budget.n, progress) as found:
+                for (rows,) in found:
+                    outputs[:, done : done + rows.shape[-1]] = rows
+                    done += rows.shape[-1]
         except KeyboardInterrupt:
             if not done:
                 raise
@@ -145,19 +151,15 @@ def expectation(
     atol: float | None = None,
     sampling: str = "mc",
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Estimate:
     """The mean of a model's output, with its standard error.
 
     The keywords are those of `gradient`, but `rtol` and `atol` apply to the mean.
     """
-    began = time.perf_counter()
-    budget = budget_for(model, n, seed, sampling, rtol, atol, progress)
-    if walks(model, (), None, budget):
-        with staged(model, theta, args) as stages:
-            result, troubles = chain_mean(stages, budget, began)
-    else:
-        with posed(model, theta, args) as problem:  # type: ignore[arg-type]
-            result, troubles = estimate_mean(problem, budget, began)
+    budget = budget_for(model, n, seed, sampling, rtol, atol, progress, devices, dtype)
+    result, troubles = average(model, theta, args, budget)
     announce(result, troubles)
     return result
 
@@ -175,6 +177,8 @@ def gradient(
     atol: float | None = None,
     sampling: str = "mc",
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Gradient:
     """The mean of a model's output and its gradient in theta, with their standard errors.
 
@@ -194,12 +198,16 @@ def gradient(
         sampling: "mc", "antithetic", or "sobol" (32 to 63 independent scrambles of 2^k points,
             as many as fit in `n`).
         progress: Whether to show a progress bar. By default it appears after two seconds.
+        devices: "all", a count, or some of `jax.devices()`, to share the replications among. By
+            default JAX's default device runs them, on all its cores if it is a CPU.
+        dtype: The precision of the model: float64 by default, or `jnp.float32`. Sums and results
+            are float64 either way.
 
     Raises:
         NotApplicableError: If the method, or with "auto" every method, might be biased.
     """
     began, estimator = time.perf_counter(), check_method(method)
-    budget = budget_for(model, n, seed, sampling, rtol, atol, progress)
+    budget = budget_for(model, n, seed, sampling, rtol, atol, progress, devices, dtype)
     result, troubles, _ = differentiate(model, theta, args, wrt, estimator, budget, began)
     announce(result, troubles)
     return result

@@ -1,8 +1,9 @@
 """Checks what users pass, and puts it in one form."""
 
+import contextlib
 import numbers
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -149,3 +150,36 @@ def select(theta: Any, wrt: Any) -> Any:
 
 def _key(entry: Any) -> Any:
     return next(getattr(entry, field) for field in ("key", "name", "idx") if hasattr(entry, field))
+
+
+def check_dtype(dtype: Any) -> Any:
+    with contextlib.suppress(TypeError):
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype).type
+    raise ValueError(f"dtype must be jnp.float64, the default, or jnp.float32, but is {dtype!r}.")
+
+
+def check_devices(devices: Any) -> tuple[Any, ...]:
+    """Those to share the work among. None are needed for the default device alone."""
+    if devices is None:
+        return ()
+    known = jax.devices()
+    if isinstance(devices, numbers.Integral) and not isinstance(devices, bool):
+        found = known[: check_whole("devices", devices, 1, len(known), "as many as JAX sees")]
+    elif isinstance(devices, str):
+        found = known if devices == "all" else []
+    else:
+        found = list(devices) if isinstance(devices, Iterable) else [devices]
+    if not (found and all(isinstance(each, jax.Device) for each in found)):
+        raise TypeError(
+            f'devices must be "all", a count, or some of jax.devices(), but is {devices!r}.'
+        )
+    if len(set(found)) < len(found) or len({each.platform for each in found}) > 1:
+        raise ValueError(f"devices must be distinct and of one kind, but are {found}.")
+    if all(each.process_index != jax.process_index() for each in found):
+        raise ValueError(
+            f"None of the devices {found} belongs to this process, number {jax.process_index()}. "
+            'Use devices="all", or jax.local_devices().'
+        )
+    alone = found == jax.local_devices()[:1] and jax.config.jax_default_device is None  # type: ignore[attr-defined]
+    return () if alone else tuple(found)

@@ -13,6 +13,7 @@ from ._arguments import check_method
 from ._chain import Goal
 from ._chains.estimation import goal_of
 from ._chains.journey import MethodError
+from ._engine.runs import Budget
 from ._means.diagnostics import Severity, warn
 from ._means.failures import ReplicationError
 from ._model import Model
@@ -161,6 +162,8 @@ def compare(
     atol: float | None = None,
     sampling: str = "mc",
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Comparison:
     """Run several estimators on independent replications, and tabulate them.
 
@@ -172,9 +175,9 @@ def compare(
             but GLR and SPA only if theta reaches a jump.
     """
     estimators = _labelled(list(METHODS) if methods is None else methods)
-    budget = budget_for(model, n, seed, sampling, rtol, atol, progress)
+    budget = budget_for(model, n, seed, sampling, rtol, atol, progress, devices, dtype)
     rows, trusted, failures = {}, {}, []
-    if methods is None and not _jumps(model, theta, args, wrt):
+    if methods is None and not _jumps(model, theta, args, budget, wrt):
         del estimators["glr"], estimators["spa"]
     for number, (name, estimator) in enumerate(estimators.items()):
         own = replace(budget, key=subkey(budget.key, number))
@@ -206,14 +209,14 @@ def compare(
     return Comparison(rows)
 
 
-def _jumps(model: Any, theta: Any, args: Any, wrt: Any) -> bool:
+def _jumps(model: Any, theta: Any, args: Any, budget: Budget, wrt: Any) -> bool:
     def blocks_ipa(problem: Problem) -> bool:
         return any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt)
 
     if goal_of(model):
-        with staged(model, theta, args, wrt) as stages:
+        with staged(model, theta, args, budget, wrt) as stages:
             return blocks_ipa(stages.linked(IPA(), 1))
-    with posed(model, theta, args, wrt) as problem:
+    with posed(model, theta, args, budget, wrt) as problem:
         return blocks_ipa(problem)
 
 

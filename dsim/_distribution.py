@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ._api import announce, posed
-from ._arguments import check_method, check_seed, lists_as_arrays
+from ._arguments import check_method, lists_as_arrays
 from ._curves import Cdf, Density
 from ._engine.runs import Budget
 from ._means.estimation import estimate_gradient
@@ -46,6 +46,8 @@ def cdf(
     atol: float | None = None,
     sampling: str = "mc",
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Cdf:
     """P(output <= at) and its gradient in theta. The other keywords are those of `gradient`.
 
@@ -53,8 +55,8 @@ def cdf(
         at: A point or an array of them. Its axes follow those of the output.
     """
     began, estimator = time.perf_counter(), check_method(method)
-    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
-    with posed(model, theta, args, wrt, below(at)) as problem:
+    budget = Budget.checked(n, seed, sampling, rtol, atol, progress, devices, dtype)
+    with posed(model, theta, args, budget, wrt, below(at)) as problem:
         problem.require_parameters()
         result, troubles, _ = estimate_gradient(problem, estimator, budget, began)
     announce(result, troubles)
@@ -74,14 +76,16 @@ def density(
     atol: float | None = None,
     sampling: str = "mc",
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Density:
     """The density of the output: the derivative of `cdf` in `at`, unbiased and with no bandwidth.
 
     The keywords are those of `cdf`. `method` is "auto", "spa" or "glr".
     """
     began, estimator = time.perf_counter(), check_method(method)
-    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
-    with posed(model, theta, args, None, below(at)) as problem:
+    budget = Budget.checked(n, seed, sampling, rtol, atol, progress, devices, dtype)
+    with posed(model, theta, args, budget, None, below(at)) as problem:
         problem.differentiate(problem.view_places["the level"])
         slope, troubles, _ = estimate_gradient(problem, estimator, budget, began, value=False)
     shared = {field.name: getattr(slope, field.name) for field in dataclasses.fields(Estimate)}

@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from ._arguments import check_parameter, check_whole, lists_as_arrays, select
 from ._chain import Chain
 from ._engine.moments import Floats
-from ._tables import table
+from .optim._display.tables import aligned
 from .samplers import Categorical
 
 # Every state then has a chance to stay, so that coupled paths can meet.
@@ -52,7 +52,9 @@ class Taylor:
             (str(k), text(x), f"{e:.1e}")
             for k, (x, e) in enumerate(zip(self.sums, self.errors, strict=True))
         ]
-        return table(("order", "approximation", "error"), [*rows, ("exact", text(self.exact), "")])
+        return aligned(
+            ("order", "approximation", "error"), [*rows, ("exact", text(self.exact), "")]
+        )
 
 
 class FiniteChain:

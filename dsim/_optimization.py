@@ -44,11 +44,13 @@ def minimize(
     rtol: float | None = None,
     atol: float | None = None,
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Any:
     """Searches for a local minimum by stochastic approximation, and returns an `Optimum`.
 
     Ctrl-C, a NaN or divergence ends the search with a warning, and returns what it has. `method`,
-    `args`, `seed`, `sampling` and `progress` have the meanings and defaults of `gradient`.
+    `args`, `seed`, `sampling`, `progress`, `devices` and `dtype` are as in `gradient`.
 
     Args:
         model: A model that returns one number, or a goal of a `Chain`.

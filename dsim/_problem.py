@@ -12,13 +12,13 @@ from jax import Array
 
 from ._arguments import as_array, check_model, check_parameter, lists_as_arrays, select
 from ._closure import fingerprint
-from ._engine.cost import require_memory
+from ._cost import require_memory
 from ._model import Model, arrange_uniforms, count_uniforms, traces_of
 from .estimators.errors import NotApplicableError
 from .estimators.program import Traced, Var, trace
 from .estimators.rule import Estimator, Rule
 from .estimators.simulation import Simulation
-from .estimators.source import is_library
+from .estimators.source import is_library, place
 
 T = TypeVar("T")
 
@@ -288,4 +288,4 @@ def _real(result: Any) -> Any:
 def _line(error: Exception) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not is_library(frame.filename)]
-    return f" at {own[-1].filename}:{own[-1].lineno} (`{own[-1].line}`)" if own else ""
+    return f" at {place(own[-1].filename, own[-1].lineno)} (`{own[-1].line}`)" if own else ""

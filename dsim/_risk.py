@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ._api import announce, posed
-from ._arguments import check_method, check_seed, check_whole
+from ._arguments import check_method, check_whole
 from ._engine.moments import Floats
 from ._engine.runs import Budget
 from ._means.diagnostics import Severity, Trouble
@@ -22,7 +22,6 @@ from ._quantiles.batches import Batches, estimate_batches
 from ._quantiles.levels import Findings, cvar_by_excess, quantile_by_ratio
 from ._quantiles.ranking import LEAST_IN_TAIL, NoDensity, Outputs, Ranking, rank_of
 from ._results import Gradient, critical_value
-from ._tables import entries, label
 from .estimators import FD, GLR, SF, SPA
 from .estimators.errors import NotApplicableError
 from .estimators.ranks import Ranks
@@ -45,11 +44,6 @@ class Quantile(Gradient):
     density: Any
     density_stderr: Any
 
-    def _rows(self) -> Iterator[tuple[str, float, float]]:
-        yield from super()._rows()
-        for path, index, x, stderr in entries(self.density, self.density_stderr):
-            yield f"density {label('', path, index)}".strip(), x, stderr
-
 
 def quantile(
     model: Model,
@@ -67,6 +61,8 @@ def quantile(
     atol: float | None = None,
     sampling: str = "mc",
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Quantile:
     """The alpha-quantile of the output (its value at risk) and its gradient.
 
@@ -85,7 +81,7 @@ def quantile(
         NotApplicableError: If the output has an atom or a gap at the quantile.
     """
     began, estimator, alphas = time.perf_counter(), _check_method(method), _check_alpha(alpha)
-    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
+    budget = Budget.checked(n, seed, sampling, rtol, atol, progress, devices, dtype)
     by_ratio = estimator is None or isinstance(estimator, SPA | GLR)
     _check_form(form, (None, *_FORMS))
     if form == "ratio" and not (by_ratio and batch is None):
@@ -99,7 +95,7 @@ def quantile(
     size = None if batch is None else check_whole("batch", batch, 1, budget.n // 2, "half of n")
     fallback = by_ratio and estimator is None and form is None and sampling == "mc"
 
-    with posed(model, theta, args, wrt) as problem:
+    with posed(model, theta, args, budget, wrt) as problem:
 
         def attempt(budget: Budget) -> Findings:
             outputs = Outputs(problem, budget)
@@ -135,6 +131,8 @@ def cvar(
     atol: float | None = None,
     sampling: str = "mc",
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Gradient:
     """The mean of the output's tail beyond its alpha-quantile, and its gradient.
 
@@ -145,11 +143,11 @@ def cvar(
         tail: "upper" averages the largest 1 - alpha of the outputs, "lower" the smallest alpha.
     """
     began, estimator, alphas = time.perf_counter(), _check_method(method), _check_alpha(alpha)
-    budget = Budget.checked(n, check_seed(seed), sampling, rtol, atol, progress)
+    budget = Budget.checked(n, seed, sampling, rtol, atol, progress, devices, dtype)
     if tail not in ("upper", "lower"):
         raise ValueError(f'tail must be "upper" or "lower", but is {tail!r}.')
     sign, mass = (1.0, 1 - alphas) if tail == "upper" else (-1.0, alphas)
-    with posed(model, theta, args, wrt) as problem:
+    with posed(model, theta, args, budget, wrt) as problem:
 
         def attempt(budget: Budget) -> Findings:
             outputs, pose = Outputs(problem, budget), partial(Problem, model, theta, args, wrt)
@@ -176,6 +174,8 @@ def order_statistic(
     rtol: float | None = None,
     atol: float | None = None,
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Gradient:
     """The mean of the `rank`-th smallest `of` independent outputs, and its unbiased gradient.
 
@@ -187,14 +187,14 @@ def order_statistic(
             "symmetric" scales up those of one.
     """
     began, estimator = time.perf_counter(), _check_method(method)
-    budget = Budget.checked(n, check_seed(seed), "mc", rtol, atol, progress)
+    budget = Budget.checked(n, seed, "mc", rtol, atol, progress, devices, dtype)
     _check_form(form, _FORMS[1:])
     size = check_whole("of", of, 1, budget.n // 2, "half of n (an error bar needs two batches)")
     places = [
         check_whole("rank", x, 1, size, "which is `of`") for x in np.ravel(rank).tolist() or [rank]
     ]
     batches = Batches(size, [Ranks(r, r) for r in places], form == "symmetric")
-    with posed(model, theta, args, wrt) as problem:
+    with posed(model, theta, args, budget, wrt) as problem:
         attempt = partial(estimate_batches, problem, estimator, batches=batches)
         found = _until_precise(problem, attempt, budget, 128 * size)
     result = Gradient(**_fields(problem, found, np.shape(rank), began))

@@ -29,7 +29,6 @@ from .estimators import SPA
 from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
 from .estimators.second_order import Slope, slopes_for
-from .samplers.streams import subkey
 
 _PILOT = (512, 4096)  # the least and the most replications
 _NO_VARIANCE = ' With method=("fd", "auto"), the only bias is that of one central difference.'
@@ -50,6 +49,8 @@ def hessian(
     atol: float | None = None,
     sampling: str = "mc",
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Hessian:
     """The mean of a model's output, its gradient and its Hessian, with their standard errors.
 
@@ -65,8 +66,8 @@ def hessian(
         NotApplicableError: If the method, or with "auto" every method, might be biased.
     """
     began, methods = time.perf_counter(), _check_methods(method)
-    budget = budget_for(model, n, seed, sampling, rtol, atol, progress)
-    with posed(model, theta, args, wrt) as problem:
+    budget = budget_for(model, n, seed, sampling, rtol, atol, progress, devices, dtype)
+    with posed(model, theta, args, budget, wrt) as problem:
         problem.require_parameters()
         curved = _curved(problem, theta, args, wrt if second is None else second, methods[0])
         parts = _Search(curved, methods[1], budget)(slopes_for(methods[0]))
@@ -129,7 +130,7 @@ class _FirstStep(NamedTuple):
     @classmethod
     def tried(cls, problem: Problem, slope: Slope, budget: Budget) -> "_FirstStep":
         size = int(np.clip(budget.n // 16, *_PILOT))
-        pilot = Budget(size, subkey(budget.key ^ 2**63, 3), budget.sampling)
+        pilot = replace(budget.aside(size, 3), sampling=budget.sampling)
         _, troubles, plan = estimate_gradient(problem, slope.estimator, pilot, None, value=False)
         if _severity(troubles) >= Severity.BIASED and not slope.insisted:
             raise NotApplicableError(max(troubles).text)
@@ -247,8 +248,8 @@ def _slope_problem(slope: Slope, guard: Job, baseline: Floats) -> Problem:
         return replace(problem._trace, simulation=simulation, output=output, built={})
 
     if slope.terms:
-        uniforms = rule.simulation.u.size
-        kernel = problem.built((rule, Kernel), lambda: Kernel(needed, inputs, uniforms, "mc"))
+        options = rule.simulation.u.size, "mc", guard.budget.devices
+        kernel = problem.built((rule, Kernel, options), lambda: Kernel(needed, inputs, *options))
         shares = kernel.moments(inputs, guard.budget.key, 0, _PILOT[0]).mean
         slope = replace(slope, terms=tuple((shares > 0).tolist()))
     derived = copy.copy(problem)

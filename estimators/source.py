@@ -2,6 +2,7 @@
 
 import linecache
 import os
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -42,13 +43,24 @@ def _frames(eqn: Any) -> Iterator[Any]:
         yield frame
 
 
+def place(file: str, line: int | None) -> str:
+    """A notebook's cell by its number, and a built-in model by its path within the package."""
+    shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
+    name_cell = shell and getattr(shell.compile, "format_code_name", None)
+    if name_cell and (cell := name_cell(file)):
+        return f"cell {cell[1]}, line {line}"
+    if file.startswith(_MODELS):
+        file = os.path.join("dsim", file.removeprefix(_PACKAGE))
+    return f"{file}:{line}"
+
+
 def location(node: Node) -> str:
     """The user's line that made `node`, as `file:line (code)`."""
     for eqn in reversed(node.origin):
         for frame in _frames(eqn):
             if not is_library(frame.file_name):
                 code = linecache.getline(frame.file_name, frame.line_num).strip()
-                return f"{frame.file_name}:{frame.line_num}" + (f" (`{code}`)" if code else "")
+                return place(frame.file_name, frame.line_num) + (f" (`{code}`)" if code else "")
     return OWN_LINE
 
 

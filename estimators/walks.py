@@ -102,6 +102,7 @@ class Walk:
         plain: (x, t, u) -> an `Outcome`, flat, and a fault.
         home: () -> the first state, and its tangent.
         stops: x -> whether a cycle ends there, if `step` leaves that out.
+        dtype: That of the uniforms.
         linked: The numbers of the state that have a tangent.
     """
 
@@ -109,6 +110,7 @@ class Walk:
     plain: Callable[..., tuple[Array, Array]]
     home: Callable[..., tuple[Array, Array]]
     stops: Callable[..., Array] | None
+    dtype: Any
     kind: str
     size: int
     linked: tuple[int, ...]
@@ -151,12 +153,12 @@ class Walk:
 
     def tick(self, lane: Lane, shared: Any, key: Array, stride: Array, limits: Limits) -> Lane:
         seed = splitmix64(key, lane.replication)
-        u = _uniforms(seed, lane.t * self.uniforms, self.window * self.uniforms)
-        spare = _uniforms(seed, _SPARE + lane.t * (self.spare + 1), self.spare + 1)
+        u = self._uniforms(seed, lane.t * self.uniforms, self.window * self.uniforms)
+        spare = self._uniforms(seed, _SPARE + lane.t * (self.spare + 1), self.spare + 1)
         running = (lane.left > 0) & ~lane.stopped
         if lane.pair:
             # Beside the path, the pair is at the window's last step, and can share its uniforms.
-            own = _uniforms(seed, lane.pair.t * self.uniforms, self.uniforms)
+            own = self._uniforms(seed, lane.pair.t * self.uniforms, self.uniforms)
             lane = self._follow(shared, limits, lane, own if self.exact else u[u.size - own.size :])
             running &= ~(self.exact & lane.pair.alive.any())  # type: ignore[union-attr]
         # A lane with nothing to do takes a first step, which is valid whatever its state holds.
@@ -303,6 +305,9 @@ class Walk:
             **fresh,
         )
 
+    def _uniforms(self, seed: Array, first: Array, count: int) -> Array:
+        return to_uniform(splitmix64(seed, first + np.arange(count)), self.dtype)
+
     def _split(self, value: Array) -> Outcome:
         end = self.size + self.gains
         return Outcome(value[: self.size], value[self.size : end], value[end] > 0)
@@ -326,10 +331,6 @@ class Walk:
         if self.kind == "horizon":
             return jnp.concatenate([one, left, z, z * left, z * z, left * left])
         return jnp.concatenate([one, z, z * z]) * (t >= limits.burn_in - limits.memory)
-
-
-def _uniforms(seed: Array, first: Array, count: int) -> Array:
-    return to_uniform(splitmix64(seed, first + np.arange(count)))
 
 
 def _watched(parts: Parts) -> Array:

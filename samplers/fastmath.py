@@ -26,12 +26,12 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def _series_log(w: Array, w_minus_one: Array) -> Array:
+def series_log(w: Array, w_minus_one: Array | None = None) -> Array:
     """log w = k log 2 + 2 atanh(f / (2 + f)), for w = 2^k (1 + f) and 1 + f near 1."""
     bits = lax.bitcast_convert_type(w, jnp.uint64) + (_ONE_BITS - _SQRT_HALF_BITS)
     k = lax.bitcast_convert_type(bits >> np.uint64(52) | _TWO_52_BITS, jnp.float64) - (2**52 + 1023)
     f = lax.bitcast_convert_type((bits & _MANTISSA) + _SQRT_HALF_BITS, jnp.float64) - 1
-    f = jnp.where(k == 0, w_minus_one, f)
+    f = f if w_minus_one is None else jnp.where(k == 0, w_minus_one, f)
     s = f / (2 + f)
     finite = k * math.log(2) + s * polynomial([2 / (2 * j + 1) for j in range(10)], s * s)
     return jnp.where(w > 0, jnp.where(w < jnp.inf, finite, w), jnp.where(w == 0, -jnp.inf, jnp.nan))
@@ -56,7 +56,7 @@ def _elementwise(
     return lambda x: primitive.bind(jnp.asarray(x, float))
 
 
-log = _elementwise("fast_log", jnp.log, lambda x: _series_log(x, x - 1), lambda dx, x: dx / x)
+log = _elementwise("fast_log", jnp.log, series_log, lambda dx, x: dx / x)
 log1p = _elementwise(
-    "fast_log1p", jnp.log1p, lambda x: _series_log(1 + x, x), lambda dx, x: dx / (1 + x)
+    "fast_log1p", jnp.log1p, lambda x: series_log(1 + x, x), lambda dx, x: dx / (1 + x)
 )

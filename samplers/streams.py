@@ -5,6 +5,7 @@ Results therefore do not depend on how replications are grouped. All of this nee
 
 import functools
 import warnings
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,12 +33,22 @@ def subkey(key: int, index: int) -> int:
     return int(splitmix64(np.array([key], np.uint64), np.array([index]))[0])  # type: ignore[arg-type]
 
 
-def to_uniform(bits: Array) -> Array:
-    """The middle of the cell that the top bits select, of 2^52 cells (2^23 for 32 bits)."""
+def to_uniform(bits: Array, dtype: Any = None) -> Array:
+    """The middle of the cell that the top bits select, of 2^52 cells (2^23 in float32)."""
+    if dtype == np.float32 and bits.dtype.itemsize == 8:
+        bits = (bits >> np.uint64(32)).astype(np.uint32)
     info = np.finfo(np.float64 if bits.dtype.itemsize == 8 else np.float32)
     one = info.dtype.type(1)
     in_one_to_two = bits >> (info.bits - info.nmant) | one.view(bits.dtype)
     return lax.bitcast_convert_type(in_one_to_two, info.dtype) - (one - info.epsneg)
+
+
+def directions_for(sampling: str, uniforms: int, points: int) -> NDArray[np.uint32]:
+    """What a `Stream` needs, to make so many replications."""
+    if sampling != "sobol":
+        return np.zeros((SOBOL_BITS, 0), np.uint32)
+    dimensions = min(max(uniforms, 1), SOBOL_DIMENSIONS)
+    return sobol_directions(dimensions, max(12, (points - 1).bit_length()))
 
 
 @functools.lru_cache(maxsize=8)
@@ -79,17 +90,24 @@ def scramble(digits: Array, key: Array) -> Array:
 
 
 class Stream:
-    """The uniforms of `width` replications from number `start`, which lie along the last axis.
+    """The uniforms of the replications `start` + `lanes`, which lie along the last axis.
 
-    `width` is a power of two that divides `start`.
+    `lanes` may be a single number. All are less than `width`, a power of two that divides `start`.
     """
 
     def __init__(
-        self, sampling: str, key: Array, start: Array, width: int, directions: Array
+        self,
+        sampling: str,
+        key: Array,
+        start: Array,
+        lanes: Array,
+        width: int,
+        directions: Array,
+        dtype: Any = np.float64,
     ) -> None:
         self.sampling, self.key, self.directions = sampling, key, directions
-        self.lanes = jnp.arange(width, dtype=jnp.uint32)
-        self.replications = start + self.lanes
+        self.lanes, self.width, self.dtype = lanes.astype(jnp.uint32), width, dtype
+        self.replications = start + lanes
         own = self.replications >> 1 if sampling == "antithetic" else self.replications
         self.seeds = lax.optimization_barrier(splitmix64(key, own))
         if sampling == "sobol":
@@ -104,12 +122,12 @@ class Stream:
         elif self.sampling == "sobol":
             leading = scramble(self._sobol(index), splitmix64(~self.key, index)).astype(jnp.uint64)
             bits = jnp.where(index < self.directions.shape[1], leading << 32 | bits >> 32, bits)
-        return to_uniform(bits)
+        return to_uniform(bits, self.dtype)
 
     def _sobol(self, dimension: Array) -> Array:
         """Unscrambled coordinates, digits reversed."""
         digits = jnp.take(self.first_point, dimension, mode="clip")
         columns = jnp.take(self.directions, dimension, axis=1, mode="clip")
-        for k in range(len(self.lanes).bit_length() - 1):
+        for k in range((self.width - 1).bit_length()):
             digits ^= columns[k] & -(self.lanes >> k & 1)
         return digits

@@ -10,6 +10,7 @@ from jax.scipy.stats import norm
 
 import dsim
 from dsim._api import posed
+from dsim._engine.runs import Budget
 from dsim.estimators import IPA
 from dsim.estimators.atoms import atoms
 from dsim.estimators.second_order import Scores
@@ -262,7 +263,9 @@ SMOOTH = [jax.nn.softplus, ndtr, Normal().cdf, lambda x: jax.nn.logsumexp(jnp.st
 
 @pytest.mark.parametrize("function", [*KINKS, *SMOOTH])
 def test_the_slope_jumps_at_every_kind_of_kink_and_nowhere_else(function):
-    with posed(dsim.Model(lambda theta, u: function(theta - u[0]), 1), 0.3, ()) as problem:
+    with posed(
+        dsim.Model(lambda theta, u: function(theta - u[0]), 1), 0.3, (), Budget(2, 0)
+    ) as problem:
         slope = Scores(IPA()).simulation(problem.rule(IPA(), (0,)), [])
         obstacle = IPA().obstacle(slope, 0)
     assert (obstacle is None) == (function in SMOOTH)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.cost import power_of_two_below
-from .._engine.kernel import compiled
+from .._cost import power_of_two_below
+from .._engine.backends import Executable
+from .._engine.inlining import in_precision
 from .._engine.runs import Budget, chunks
 from .._means.failures import WHERE_HINT
 from .._problem import Problem
@@ -43,10 +44,13 @@ class Journey:
         self.key, self.shared = key, stages.shared(problem)
         if self.rule.survey:
             self.shared = self.shared._replace(constants=self._survey(self.rule.survey))
-        self.walker: Walker = problem.built(
-            (self.rule, Walker),
-            lambda: Walker(stages.walk(problem, self.rule, estimator), self.shared),
-        )
+        with jax.enable_x64(True):  # the walk's sums and counters need it, whatever the step does
+            self.walker: Walker = problem.built(
+                (self.rule, Walker, stages.devices),
+                lambda: Walker(
+                    stages.walk(problem, self.rule, estimator), self.shared, stages.devices
+                ),
+            )
 
     @classmethod
     def plain(cls, stages: Stages, key: int) -> "Journey":
@@ -182,18 +186,22 @@ class Journey:
         enter = self.stages.entering(self.problem)
         rows = sum(dx.size for dx in jax.tree.leaves(self.problem.args[0].dx)) // self.rule.shape[1]
 
-        def measure(given: tuple[Shared, Limits, Array], own: tuple) -> Any:
-            (shared, limits, key), (x, t, number) = given, own
-            u = to_uniform(splitmix64(splitmix64(~key, number), jnp.arange(size)))
+        def measure(shared: Shared, limits: Limits, x: Array, t: Array, u: Array) -> Any:
             dx = jnp.ones((rows, self.rule.shape[1]))
             return survey.measure(enter(shared.theta, limits, x, dx, t, shared.data["step"]), u)
 
-        def compile() -> Any:
-            mapped = over_lanes(measure, given, jax.tree.map(lambda a: a[..., 0], own))[1]
-            return compiled(jax.jit(mapped).lower(given, own))
+        def of_lane(given: tuple[Shared, Limits, Array], own: tuple) -> Any:
+            (shared, limits, key), (x, t, number), dtype = given, own, self.stages.dtype
+            u = to_uniform(splitmix64(splitmix64(~key, number), jnp.arange(size)), dtype)
+            return in_precision(dtype, measure)(shared, limits, x, t, u)
 
-        given = self.shared, limits, np.uint64(key)
-        measured = self.problem.built((survey.key, Walker), compile)(given, own)
+        def compile() -> Executable:
+            with jax.enable_x64(True):
+                mapped = over_lanes(of_lane, given, jax.tree.map(lambda a: a[..., 0], own))[1]
+            return Executable(mapped, given, own, devices)
+
+        given, devices = (self.shared, limits, np.uint64(key)), self.stages.devices
+        measured = self.problem.built((survey.key, Walker, devices), compile)(given, own)
         return [
             np.asarray(a, float)
             for a in survey.fit(*(np.mean(np.asarray(a, float), axis=-1) for a in measured))

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from .._chain import Goal
+from .._engine.backends import across
+from .._engine.runs import Budget
 from ..estimators.errors import NotApplicableError
 from ..estimators.rule import Estimator
 from .journey import Journey
@@ -41,8 +43,10 @@ class Oracle:
     def __call__(self, data: Any, theta: Any, key: Array, batch: int) -> Paths:
         journey, walker, (shared, coefficients) = self.journey, self.journey.walker, data
         shared = shared._replace(theta=jax.tree.leaves(theta))
+        shared = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), shared, journey.shared)
+        given = shared, key, np.int64(batch), limits_of(journey.goal), np.int64(2**62)
         start = walker.start(0, np.ones(batch, int))
-        lanes, _ = walker.loop(shared, key, limits_of(journey.goal), start, jnp.asarray(2**62))
+        lanes, _ = across(walker.devices, walker.loop)(*jax.tree.map(jnp.asarray, (given, start)))
         gain, slope = lanes.sums.gain[0], lanes.sums.slope[0]
         slope -= jnp.einsum("fgp,fpl->gpl", coefficients, lanes.sums.controls)
         if journey.goal.long_run:
@@ -58,15 +62,15 @@ def oracle(
     theta: Any,
     args: Any,
     estimator: Estimator | None,
-    key: int,
+    budget: Budget,
     derivatives: bool = True,
 ) -> Oracle:
     if derivatives and estimator and not estimator.composes:
         raise NotApplicableError(
             f"{estimator.name.upper()} cannot optimise `{goal.kind}`. Leave its options out."
         )
-    with jax.enable_x64(True):
-        stages = Stages(goal, theta, args, None)
+    with budget.precision():
+        stages, key = Stages(goal, theta, args, None, budget.devices), budget.key
         if not derivatives:
             journey = Journey.plain(stages, key)
             return Oracle(journey, np.zeros((0, journey.walker.walk.gains, 0)))

@@ -16,6 +16,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._chain import Goal, advance, built, first_state, has_stopped, with_terminal
+from .._engine.backends import Devices
+from .._engine.inlining import in_precision
 from .._model import Model, count_uniforms
 from .._problem import Problem
 from ..estimators import MVD, SPA
@@ -60,8 +62,9 @@ class Stages:
         plain: One step, with no tangent.
     """
 
-    def __init__(self, goal: Goal, theta: Any, args: Any, wrt: Any) -> None:
-        self.goal, self._given = goal, (theta, args, wrt)
+    def __init__(self, goal: Goal, theta: Any, args: Any, wrt: Any, devices: Devices) -> None:
+        self.goal, self._given, self.devices = goal, (theta, args, wrt), devices
+        self.dtype = jnp.result_type(float)
         first = goal.chain.init_uniforms
         self.first_uniforms = 0 if first is None else count_uniforms(first)
         self.uniforms = count_uniforms(goal.chain.uniforms) + self.first_uniforms
@@ -151,10 +154,11 @@ class Stages:
         options = problem.model.function.keywords  # type: ignore[attr-defined]
         every_draw = isinstance(estimator, MVD) and estimator.draws is None
         return Walk(
-            step=step,
-            plain=follow,
-            home=first,
-            stops=None if options["stops"] else stops,
+            step=in_precision(self.dtype, step),
+            plain=in_precision(self.dtype, follow),
+            home=in_precision(self.dtype, first),
+            stops=None if options["stops"] else in_precision(self.dtype, stops),
+            dtype=self.dtype,
             kind=self.goal.kind,
             size=size,
             linked=tuple(linked.tolist()),

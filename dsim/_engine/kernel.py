@@ -3,20 +3,21 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._cost import peak_bytes, power_of_two_below, require_memory, work
 from ..estimators.flow import Flow
 from ..estimators.freshness import views
 from ..estimators.program import Program, trace
 from ..estimators.simplify import simplify
-from ..samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_directions
-from .cost import peak_bytes, power_of_two_below, require_memory, work
-from .lanes import Lanes
+from ..samplers.streams import Stream, directions_for
+from .backends import Devices, Executable, Runner, on_cpu
+from .inlining import flattened
 from .moments import Floats, Moments
 
 # On a CPU a tile should fit the cache, yet be wide enough to hide the cost of starting each loop.
@@ -25,42 +26,56 @@ _TILE_BYTES, _TILE_WORK = 2**26, 2**30
 _ACCELERATOR_WIDTH = 2**16
 _RECORDED, _STORING_COST = 2**17, 200  # numbers in one call; the work of each, in additions
 
-# Older versions of XLA drop optimisation barriers before they fuse.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 
+class _Span(NamedTuple):
+    """What one call runs: `count` replications from number `start`."""
 
-def compiler_options() -> dict[str, Any] | None:
-    return dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else None
-
-
-def compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    return lowered.compile(compiler_options())
+    inputs: list[Any]
+    key: Any
+    start: Any
+    count: Any
+    directions: Any
 
 
 class Kernel:
     """Runs `function(*inputs, u) -> (columns, fault)`, where `columns` is a list of arrays.
 
+    It is traced in the precision in force. Sums are always kept in float64.
+
     Attributes:
         work: Of one replication, in additions.
-        width: The number of replications in a tile.
-        bytes: The memory that a tile takes.
+        width: The number of replications in a tile, over all the devices.
+        bytes: The memory that a tile takes on one of them.
     """
 
     def __init__(
-        self, function: Callable[..., Any], inputs: Sequence[Any], uniforms: int, sampling: str
+        self,
+        function: Callable[..., Any],
+        inputs: Sequence[Any],
+        uniforms: int,
+        sampling: str,
+        devices: Devices,
     ) -> None:
-        self.uniforms, self.sampling = uniforms, sampling
-        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
-        u = jax.ShapeDtypeStruct((uniforms,), jnp.float64)
+        self.uniforms, self.sampling, self.devices = uniforms, sampling, devices
+        kinds = (jax.dtypes.canonicalize_dtype(x.dtype) for x in inputs)
+        shapes = list(map(jax.ShapeDtypeStruct, (x.shape for x in inputs), kinds))
+        self.dtype = jnp.result_type(float)
+        u = jax.ShapeDtypeStruct((uniforms,), self.dtype)
         self.program = simplify(trace(function, *shapes, u).program)
         self.shapes = [var.shape for var in self.program.outputs[:-1]]
         self.work, each = work(self.program), _bytes_each(self.program)
-        self.width = _width(self.work, each)
-        self.bytes = self.width * each
-        self.dimensions = min(max(uniforms, 1), SOBOL_DIMENSIONS) if sampling == "sobol" else 0
-        directions = jax.ShapeDtypeStruct((SOBOL_BITS, self.dimensions), jnp.uint32)
-        lowered = jax.jit(self._loop).lower(shapes, np.uint64(0), 0, 0, directions)
-        self._compiled = compiled(lowered)
+        self._lanes = _width(self.work, each, on_cpu(devices))
+        self.width, self.bytes = (
+            self._lanes << max(len(devices) - 1, 0).bit_length(),
+            self._lanes * each,
+        )
+        self._filled = replace(
+            self.program, outputs=tuple(v for v in self.program.outputs if v.size)
+        )
+        if self.dtype != jnp.float64:  # the loop would trace its draws in its own precision
+            self._filled = flattened(self._filled)
+        example = self._span(shapes, 0, 0, 1), self._offsets(self.width)
+        self._executable = Executable(self._loop, *example, devices)
 
     def split(self, columns: Any) -> list[Any]:
         """Rows of the columns as the arrays that the function returned."""
@@ -68,100 +83,123 @@ class Kernel:
 
     def moments(self, inputs: Sequence[Any], key: int, start: int, count: int) -> Moments:
         """Of the columns, side by side. An antithetic pair counts once; a fault gives NaN."""
-        sums = self._call(inputs, key, start, count)[0]
-        shift, totals, squares = (_stack(part) for part in zip(*sums, strict=True))
-        return Moments.from_lanes(count // self._group, shift[:, 0], totals, squares)
+        first, *sums = self._call(inputs, key, start, count)
+        with np.errstate(all="ignore"):  # the caller looks for NaN
+            centres = _stack([x.mean(axis=0, dtype=float) for x in first[:-1]])
+        lanes = self._lanes // self._group
+        return Moments.from_sums(count // self._group, lanes, centres, *map(_stack, sums))
 
     def values(self, inputs: Sequence[Any], key: int, start: int, count: int) -> tuple[Floats, Any]:
         """The columns and the fault of each replication, which lie along the last axis."""
-        places = range(start, start + count, self.width)
-        tiles = [self._call(inputs, key, place, self.width)[1] for place in places]
-        columns = np.concatenate([_stack(tile[:-1]) for tile in tiles], axis=-1)
-        return columns[:, :count], np.concatenate([tile[-1] for tile in tiles])[:count]
+        tiles = []
+        for done in range(0, count, self.width):
+            size = min(self.width, count - done)
+            first = self._call(inputs, key, start + done, size)[0]
+            members = [np.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], -1) for x in first]
+            tiles.append(_stack(members)[:, :size])
+        rows = np.concatenate(tiles, axis=-1)
+        return rows[:-1], rows[-1].astype(int)
+
+    def tile(self, runner: Runner, inputs: Sequence[Any], stream: Stream) -> list[Array]:
+        """In traced code: the columns that are not empty, and the fault."""
+        return runner.replicate(self._filled, inputs, stream)
 
     def uniforms_of(self, key: int, replication: int) -> Floats:
-        directions = jnp.asarray(self._directions(replication + 1))
-        stream = Stream(self.sampling, jnp.uint64(key), jnp.int64(replication), 1, directions)
-        return np.asarray(stream(jnp.arange(self.uniforms)[:, None]))[:, 0]
-
-    @property
-    def _filled(self) -> Program:
-        """Without its empty outputs."""
-        return replace(self.program, outputs=tuple(v for v in self.program.outputs if v.size))
+        with jax.enable_x64(True):
+            span = jax.tree.map(jnp.asarray, self._span([], key, 0, replication + 1))
+            turn, offset = map(jnp.asarray, divmod(replication, self.width))
+            return np.asarray(self._stream(span, turn, offset)(jnp.arange(self.uniforms)))
 
     @property
     def _group(self) -> int:
+        """The replications that a lane takes from each tile."""
         return 2 if self.sampling == "antithetic" else 1
 
-    def _directions(self, points: int) -> Any:
-        if not self.dimensions:
-            return np.zeros((SOBOL_BITS, 0), np.uint32)
-        return sobol_directions(self.dimensions, max(12, (points - 1).bit_length()))
+    def _offsets(self, count: int) -> Any:
+        """The place in a tile of each lane's first replication."""
+        return np.arange(0, min(count, self.width), self._group)
+
+    def _span(self, inputs: Sequence[Any], key: int, start: int, count: int) -> _Span:
+        directions = directions_for(self.sampling, self.uniforms, start + count)
+        return _Span(list(inputs), np.uint64(key), np.int64(start), np.int64(count), directions)
 
     def _call(self, inputs: Sequence[Any], key: int, start: int, count: int) -> Any:
-        directions = self._directions(start + count)
-        with jax.enable_x64(True):  # the setting belongs to one thread
-            return self._compiled(list(inputs), np.uint64(key), start, count, directions)
+        offsets = self._offsets(count if self._executable.flexible else self.width)
+        return self._executable(self._span(inputs, key, start, count), offsets)
 
-    def _loop(self, inputs: list, key: Array, start: Array, count: Array, directions: Array) -> Any:
+    def _stream(self, span: _Span, turn: Array, offsets: Array) -> Stream:
+        start = span.start + turn * self.width
+        return Stream(
+            self.sampling, span.key, start, offsets, self.width, span.directions, self.dtype
+        )
+
+    def _loop(self, runner: Runner, span: _Span, offsets: Array) -> Any:
+        """Each lane's first replications, and its sums about their mean, so that none is large."""
+
+        def turn(number: Array, before: tuple) -> tuple:
+            def member(offsets: Array) -> list[Array]:
+                *columns, fault = self.tile(
+                    runner, span.inputs, self._stream(span, number, offsets)
+                )
+                return [jnp.where(fault == 0, columns[0], jnp.nan), *columns[1:], fault]
+
+            if self._group == 1:
+                members = [x[None] for x in member(offsets)]
+            else:
+                members = lax.map(member, jnp.stack([offsets, offsets + 1]))
+            members = lax.optimization_barrier(members)
+            first = lax.cond(number == 0, lambda: members, lambda: before[0])
+            wanted = offsets < span.count - number * self.width
+            gaps = [
+                jnp.where(wanted, _mean(x) - _mean(y), 0)
+                for x, y in zip(members, first, strict=True)
+            ]
+            sums = [total + x for total, x in zip(before[1], gaps, strict=False)]
+            return first, sums, [total + x * x for total, x in zip(before[2], gaps, strict=False)]
+
         outputs = self._filled.outputs
-
-        def tile(number: Array, before: tuple) -> tuple:
-            done = number * self.width
-            stream = Stream(self.sampling, key, start + done, self.width, directions)
-            *columns, fault = Lanes(self._filled, self.width, stream)(inputs)
-            columns[0] = jnp.where(fault == 0, columns[0], jnp.nan)
-            columns = lax.optimization_barrier(columns)
-            wanted = jnp.arange(0, self.width, self._group) < count - done
-            pairs = zip(columns, before[0], strict=True)
-            return [add(x, wanted, number, *sums) for x, sums in pairs], [*columns, fault]
-
-        # Sums are taken about the first value, so a large mean does not swamp the variance.
-        def add(x: Array, wanted: Array, number: Array, shift: Array, *sums: Array) -> tuple:
-            if self._group == 2:
-                x = (x[..., ::2] + x[..., 1::2]) / 2
-            shift = jnp.where(number == 0, x[..., :1], shift)
-            x = jnp.where(wanted, x - shift, 0)
-            return shift, sums[0] + x, sums[1] + x * x
-
-        summed = self.width // self._group
-        sums = [tuple(jnp.zeros((*v.shape, k)) for k in (1, summed, summed)) for v in outputs[:-1]]
-        raw = [jnp.zeros((*var.shape, self.width), var.dtype) for var in outputs]
-        return lax.fori_loop(0, -(-count // self.width), tile, (sums, raw))
+        first = [jnp.zeros((self._group, *v.shape, *offsets.shape), v.dtype) for v in outputs]
+        sums = [jnp.zeros((*v.shape, *offsets.shape)) for v in outputs[:-1]]
+        return lax.fori_loop(
+            0, lax.div(span.count + (self.width - 1), self.width), turn, (first, sums, sums)
+        )
 
 
 class Recorder(Kernel):
     """Gives only `values`, but of many tiles at a time."""
 
-    def __init__(
-        self, function: Callable[..., Any], inputs: Sequence[Any], uniforms: int, sampling: str
-    ) -> None:
-        super().__init__(function, inputs, uniforms, sampling)
-        self.work += _STORING_COST * sum(var.size for var in self.program.outputs)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.work += _STORING_COST * self._columns
 
     def values(self, inputs: Sequence[Any], key: int, start: int, count: int) -> tuple[Floats, Any]:
-        rows = np.empty((sum(var.size for var in self.program.outputs), count))
-        for done in range(0, count, self._capacity):
-            size = min(self._capacity, count - done)
-            recorded = np.asarray(self._call(inputs, key, start + done, size))
-            rows[:, done : done + size] = recorded[:, :size]
+        rows, capacity = np.empty((self._columns, count)), self._turns * self.width
+        for done in range(0, count, capacity):
+            size = min(capacity, count - done)
+            tiles = self._call(inputs, key, start + done, size)[: -(-size // self.width)]
+            rows[:, done : done + size] = np.concatenate(tiles, axis=-1)[:, :size]
         return rows[:-1], rows[-1]
 
     @property
-    def _capacity(self) -> int:
-        columns = sum(var.size for var in self.program.outputs)
-        return max(self.width, power_of_two_below(_RECORDED / columns))
+    def _group(self) -> int:
+        return 1
 
-    def _loop(self, inputs: list, key: Array, start: Array, count: Array, directions: Array) -> Any:
-        def tile(number: Array, rows: Array) -> Array:
-            done = number * self.width
-            stream = Stream(self.sampling, key, start + done, self.width, directions)
-            columns = Lanes(self._filled, self.width, stream)(inputs)
-            new = jnp.concatenate([x.reshape(-1, self.width).astype(float) for x in columns])
-            return lax.dynamic_update_slice_in_dim(rows, new, done, axis=1)
+    @property
+    def _columns(self) -> int:
+        return sum(var.size for var in self.program.outputs)
 
-        rows = jnp.zeros((sum(var.size for var in self.program.outputs), self._capacity))
-        return lax.fori_loop(0, -(-count // self.width), tile, rows)
+    @property
+    def _turns(self) -> int:
+        return power_of_two_below(_RECORDED / (self._columns * self._lanes))
+
+    def _loop(self, runner: Runner, span: _Span, offsets: Array) -> Any:
+        def turn(number: Array, tiles: Array) -> Array:
+            columns = self.tile(runner, span.inputs, self._stream(span, number, offsets))
+            new = jnp.concatenate([x.reshape(-1, *offsets.shape).astype(float) for x in columns])
+            return lax.dynamic_update_index_in_dim(tiles, new, number, axis=0)
+
+        tiles = jnp.zeros((self._turns, self._columns, *offsets.shape))
+        return lax.fori_loop(0, lax.div(span.count + (self.width - 1), self.width), turn, tiles)
 
 
 def split_rows(rows: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
@@ -169,8 +207,13 @@ def split_rows(rows: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     return [x.reshape(shape + x.shape[1:]) for x, shape in zip(parts, shapes, strict=True)]
 
 
+def _mean(members: Array) -> Array:
+    x = members.astype(float)
+    return x[0] if len(x) == 1 else (x[0] + x[1]) / 2
+
+
 def _stack(arrays: Sequence[Any]) -> Floats:
-    return np.concatenate([np.asarray(x, float).reshape(-1, x.shape[-1]) for x in arrays])
+    return np.concatenate([x.reshape(-1, x.shape[-1]) for x in arrays], dtype=float)
 
 
 def _bytes_each(program: Program) -> int:
@@ -186,8 +229,8 @@ def _bytes_each(program: Program) -> int:
     return each
 
 
-def _width(work: int, each: int) -> int:
-    if jax.default_backend() != "cpu":
+def _width(work: int, each: int, cpu: bool) -> int:
+    if not cpu:
         return max(2, power_of_two_below(min(_ACCELERATOR_WIDTH, 16 * _TILE_BYTES / each)))
     fast = min(max(_CACHE_BYTES / each, _NARROW), _WIDE, max(_TILE_WORK / (work + 1), 8))
     return max(2, power_of_two_below(min(fast, _TILE_BYTES / each)))

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._cost import operation_cost, program_work
 from ..estimators.flow import Flow
 from ..estimators.indexing import bind_on_integers
 from ..estimators.primitives import ELEMENTWISE, INDEXING, REARRANGING
 from ..estimators.program import CUSTOM, Const, Node, Program, Var
-from .cost import operation_cost, program_work
 
 # XLA recomputes a value in each of its consumers. Above this cost, storing it is faster.
 _WORTH_STORING = 6

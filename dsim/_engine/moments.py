@@ -11,6 +11,11 @@ Floats = NDArray[np.float64]
 _TAIL_LANES, _HOST_LANES = 50, 256
 
 
+def shares(count: int, lanes: int) -> NDArray[np.int64]:
+    """How many each lane gets, if they take turns."""
+    return count // lanes + (np.arange(lanes) < count % lanes)
+
+
 @dataclass(frozen=True)
 class Moments:
     """Of some columns.
@@ -31,13 +36,31 @@ class Moments:
     @classmethod
     def from_lanes(cls, count: int, shift: Floats, sums: Floats, squares: Floats) -> "Moments":
         """From each lane's sums of x - shift and of its square. Lanes took turns to get values."""
-        width = sums.shape[-1]
-        counts = count // width + (np.arange(width) < count % width)
+        counts = shares(count, sums.shape[-1])
         with np.errstate(all="ignore"):  # the caller looks for NaN
             offset = sums.sum(axis=-1, keepdims=True) / count
             by_lane = np.maximum(squares - offset * (2 * sums - counts * offset), 0)
             mean, deviations = shift + offset[:, 0], sums - counts * offset
             return cls(count, mean, by_lane.sum(axis=-1), by_lane, deviations, counts)
+
+    @classmethod
+    def from_sums(
+        cls, count: int, width: int, centres: Floats, sums: Floats, squares: Floats
+    ) -> "Moments":
+        """As `from_lanes`, about a centre for each lane. Lanes `width` apart become one."""
+        lanes = min(count, sums.shape[-1])
+        counts, shift = shares(count, lanes), centres[:, 0]
+
+        def folded(x: Floats) -> Floats:
+            if lanes % width:
+                x = np.concatenate([x, np.zeros((len(x), -lanes % width))], axis=1)
+            return x if x.shape[-1] == width else x.reshape(len(x), -1, width).sum(axis=1)
+
+        with np.errstate(all="ignore"):
+            gaps, sums = centres[:, :lanes] - shift[:, None], sums[:, :lanes]
+            moved = sums + counts * gaps
+            squares = squares[:, :lanes] + gaps * (sums + moved)
+            return cls.from_lanes(count, shift, folded(moved), folded(squares))
 
     @classmethod
     def of(cls, values: Floats) -> "Moments":
@@ -93,12 +116,12 @@ class Moments:
     @cached_property
     def tail_index(self) -> Floats:
         """Hill's (1975) estimate of a in P(|X| > x) ~ x^-a, from the largest lanes."""
-        shares = np.sort(self._shares, axis=-1)
-        width = shares.shape[-1]
+        ranked = np.sort(self._shares, axis=-1)
+        width = ranked.shape[-1]
         top = min(_TAIL_LANES, width // 8)
         if top < 8:
-            return np.full(len(shares), np.inf)
-        excess = shares - shares[:, width // 2, None]
+            return np.full(len(ranked), np.inf)
+        excess = ranked - ranked[:, width // 2, None]
         with np.errstate(all="ignore"):
             # A few dozen rare events look like a heavy tail, until one looks at the top alone.
             logs = (np.log(excess[:, -k:] / excess[:, -k - 1, None]) for k in (top, top // 4))

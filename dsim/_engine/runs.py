@@ -10,16 +10,18 @@ import operator
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
+import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._arguments import check_count
+from .._arguments import check_count, check_devices, check_dtype, check_seed
+from .._cost import memory_limit, power_of_two_below
 from ..samplers.streams import SOBOL_BITS, subkey
-from .cost import memory_limit, power_of_two_below
+from .backends import Devices, on_cpu
 from .kernel import Kernel
 from .moments import Floats, Moments
 
@@ -29,12 +31,14 @@ SAMPLINGS = ("mc", "antithetic", "sobol")
 DEFAULT_N, DEFAULT_CAP = 100_000, 100_000_000
 SECTIONS, _SCRAMBLES = 128, 32
 _LEAST_WORK, _MOST_WORK = 2**25, 2**30  # of a chunk: from milliseconds to a fraction of a second
+_LEAST_TILES = 32  # merging the moments of a chunk takes as long as running a few
+_ACCELERATED = 64  # how many times more work a chunk gets on a GPU
 _QUIET_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
 class Budget:
-    """How many replications to run, and on which uniforms."""
+    """How many replications to run, on which uniforms, and where."""
 
     n: int
     key: int
@@ -42,10 +46,21 @@ class Budget:
     rtol: float | None = None
     atol: float | None = None
     progress: bool | None = False
+    devices: Devices = ()
+    dtype: Any = np.float64
 
     @classmethod
     def checked(
-        cls, n: Any, key: int, sampling: Any, rtol: Any, atol: Any, progress: Any, least: int = 2
+        cls,
+        n: Any,
+        seed: Any,
+        sampling: Any,
+        rtol: Any,
+        atol: Any,
+        progress: Any,
+        devices: Any,
+        dtype: Any,
+        least: int = 2,
     ) -> "Budget":
         if sampling not in SAMPLINGS:
             raise ValueError(f"sampling must be one of {SAMPLINGS}, but is {sampling!r}.")
@@ -60,7 +75,17 @@ class Budget:
         if n is None:
             n = DEFAULT_CAP if tolerant else DEFAULT_N
         least *= 2 if sampling == "antithetic" and least > 1 else 1
-        return cls(check_count(n, least), key, sampling, rtol, atol, progress)
+        place = check_devices(devices), check_dtype(dtype)
+        return cls(check_count(n, least), check_seed(seed), sampling, rtol, atol, progress, *place)
+
+    def precision(self) -> contextlib.AbstractContextManager:
+        """In it, models are traced in `dtype`, whatever the user's JAX settings."""
+        return jax.enable_x64(self.dtype == np.float64)  # type: ignore[no-any-return]
+
+    def aside(self, n: int, purpose: int) -> "Budget":
+        """For a quiet run of its own, on uniforms that no estimate uses."""
+        key = subkey(self.key ^ 2**63, purpose)
+        return Budget(n, key, devices=self.devices, dtype=self.dtype)
 
     @property
     def tolerant(self) -> bool:
@@ -132,6 +157,7 @@ class Sized(Protocol):
     work: int
     width: int
     bytes: int
+    devices: Devices
 
 
 class Job(Protocol):
@@ -208,15 +234,21 @@ def chunks(
     )
 
     def results(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
+        # Hosts must make the same calls in the same order, so there no thread may run ahead.
+        for span, result in in_turn(spans) if kernels[0].devices else in_threads(spans):
+            yield span, result
+            bar.update(span[1] * streams)
+
+    def in_turn(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
+        return ((span, task(span)) for span in spans)
+
+    def in_threads(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
         submitted = ((span, pool.submit(task, span)) for span in spans)
-        ahead: collections.deque[tuple[tuple[int, int], Future[T]]] = collections.deque()
-        while True:
-            ahead.extend(itertools.islice(submitted, 2 * workers - len(ahead)))
-            if not ahead:
-                return
+        ahead = collections.deque(itertools.islice(submitted, 2 * workers))
+        while ahead:
             span, future = ahead.popleft()
             yield span, future.result()
-            bar.update(span[1] * streams)
+            ahead.extend(itertools.islice(submitted, 1))
 
     try:
         yield results(spans or _spans(kernels, total, streams))
@@ -226,13 +258,17 @@ def chunks(
 
 
 def _spans(kernels: Sequence[Sized], total: int, streams: int) -> Iterator[tuple[int, int]]:
-    """They grow with what is done, so a run overshoots its tolerance by an eighth at most."""
-    each = streams * sum(kernel.work + 1 for kernel in kernels)
-    width, start = max(kernel.width for kernel in kernels), 0
+    """They grow with what is done, so a long run overshoots its tolerance by an eighth at most."""
+    width, devices, start = max(kernel.width for kernel in kernels), kernels[0].devices, 0
+    each = (
+        streams
+        * sum(kernel.work + 1 for kernel in kernels)
+        / (1 if on_cpu(devices) else _ACCELERATED)
+    )
+    least = max(_LEAST_WORK / each, min(_LEAST_TILES * width / streams, total / 8))
     while start < total:
-        count = power_of_two_below(
-            max(width, min(max(_LEAST_WORK / each, start / 8), _MOST_WORK / each))
-        )
+        most = _MOST_WORK * max(len(devices), 1) / each
+        count = power_of_two_below(max(width, min(max(least, start / 8), most)))
         yield start, min(count, total - start)
         start += count
 

@@ -3,20 +3,18 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._cost import power_of_two_below
 from .._engine.kernel import Kernel, split_rows
 from .._engine.moments import Floats, Moments
 from .._engine.runs import Budget, Tally, run
 from .._problem import Problem
 from ..estimators.rule import SURVEY_SIZE, Rule, Sample, Survey
-from ..samplers.streams import subkey
 from .failures import explain
 
 _PILOT = (512, 4096)  # the least and the most replications
@@ -56,8 +54,8 @@ class Job(Columns):
         baseline = np.zeros(
             (2 * rule.choices if rule.choices > 1 else 1, *rule.shape * rule.baseline)
         )
-        self.inputs = jax.device_put([*problem.inputs, *constants, baseline])
-        self.kernel: Kernel = problem.built((rule, budget.sampling), self._compile)
+        self.inputs: list[Any] = [*problem.inputs, *constants, baseline]
+        self.kernel: Kernel = problem.built((rule, budget.sampling, budget.devices), self._compile)
         super().__init__(problem, rule, budget, self.kernel.shapes)
         if rule.baseline:
             self._fit_baseline(baseline)
@@ -65,7 +63,7 @@ class Job(Columns):
     def at(self, changes: Mapping[int, Any]) -> "Job":
         """With other values for some inputs, close enough that what was fitted still serves."""
         other = copy.copy(self)
-        other.inputs = jax.device_put([changes.get(i, x) for i, x in enumerate(self.inputs)])
+        other.inputs = [changes.get(i, x) for i, x in enumerate(self.inputs)]
         return other
 
     def pilot(self) -> Tally:
@@ -83,18 +81,17 @@ class Job(Columns):
             return survey.measure(given[:-1], given[-1]), jnp.zeros((), int)
 
         def compile() -> Kernel:
-            return Kernel(measure, self.problem.inputs, self.rule.simulation.u.size, "mc")
+            return Kernel(measure, self.problem.inputs, self.rule.simulation.u.size, "mc", devices)
 
-        kernel = self.problem.built(survey.key, compile)
+        devices = self.budget.devices
+        kernel = self.problem.built((survey.key, devices), compile)
         n = max(SURVEY_SIZE // 8, min(SURVEY_SIZE, _PILOT_WORK // (kernel.work + 1)))
-        means = kernel.moments(self.problem.inputs, subkey(self.budget.key ^ 2**63, 2), 0, n).mean
+        means = kernel.moments(self.problem.inputs, self.budget.aside(n, 2).key, 0, n).mean
         return [np.asarray(x, float) for x in survey.fit(*kernel.split(means))]
 
     def _pilot_budget(self, purpose: int) -> Budget:
         size = min(self.budget.n / 16, _PILOT_WORK / (self.kernel.work + 1))
-        n = 2 ** int(math.log2(np.clip(size, *_PILOT)))
-        key = subkey(self.budget.key ^ 2**63, purpose)
-        return replace(self.budget, n=n, key=key, sampling="mc", progress=False)
+        return self.budget.aside(power_of_two_below(np.clip(size, *_PILOT)), purpose)
 
     def _compile(self) -> Kernel:
         rule, own = self.rule, self.rule.simulation.u.size
@@ -104,7 +101,9 @@ class Job(Columns):
             *columns, fault = rule.sample(inputs, u[:own], u[own:], baseline)
             return columns, fault
 
-        return Kernel(replication, self.inputs, own + rule.spare, self.budget.sampling)
+        return Kernel(
+            replication, self.inputs, own + rule.spare, self.budget.sampling, self.budget.devices
+        )
 
     def _fit_baseline(self, fitted: Floats) -> None:
         """Regresses the derivative on what has mean zero: the scores, and any contrasts."""
@@ -112,7 +111,7 @@ class Job(Columns):
         n = max(32, min(budget.n, _PILOT_BYTES // (8 * sum(map(math.prod, self.shapes)))))
 
         def pilot() -> Any:
-            self.inputs[-1] = jax.device_put(np.nan_to_num(fitted, posinf=0, neginf=0))
+            self.inputs[-1] = np.nan_to_num(fitted, posinf=0, neginf=0)
             return self.split(self.kernel.values(self.inputs, budget.key, 0, n)[0])
 
         with np.errstate(all="ignore"):  # a NaN here will show, with its cause, in the run itself
@@ -131,7 +130,7 @@ class Job(Columns):
                 controls = np.vstack([sample.scores[:, None] * spread[..., None], sample.contrasts])
                 fitted[1:] = regression(sample.derivative, controls)
                 fitted[1 : 1 + len(sample.scores)] *= spread
-        self.inputs[-1] = jax.device_put(np.nan_to_num(fitted, posinf=0, neginf=0))
+        self.inputs[-1] = np.nan_to_num(fitted, posinf=0, neginf=0)
 
 
 def _centred(x: Floats) -> Floats:

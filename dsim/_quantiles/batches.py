@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.cost import require_memory
+from .._cost import require_memory
 from .._engine.moments import Floats, Moments
 from .._engine.runs import Budget
 from .._means.choice import Plan
@@ -58,7 +58,7 @@ def _by_parts(problem: Problem, plan: Plan, budget: Budget, batches: Batches) ->
     baseline = np.zeros((1, len(batches.ranks)))
     if scored := [recordings[job] for job in plan.jobs if job.rule.baseline]:
         count = np.clip(budget.n // batches.size // 16, 1, _BASELINE_BATCHES)
-        rows = scored[0].rows(subkey(budget.key ^ 2**63, 3), 0, count * batches.size)
+        rows = scored[0].rows(budget.aside(count, 3).key, 0, count * batches.size)
         z = scored[0].parts(rows.reshape(len(rows), count, -1)).value
         baseline = batches.values(np.asarray(z)).mean(axis=-1)
     alarms = {job: np.zeros(len(job.rule.alarms)) for job in plan.jobs}

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.cost import power_of_two_below
+from .._cost import power_of_two_below
 from .._engine.moments import Floats, Moments
 from .._engine.runs import DEFAULT_N, SECTIONS, Budget, Tally, run, stderr_of
 from .._means.choice import Plan

@@ -11,8 +11,8 @@ import numpy as np
 from .._engine.moments import Floats
 from .._engine.runs import Budget
 from .._problem import Problem
-from .._tables import entries, label
 from ..estimators.errors import NotApplicableError
+from ..optim._display.names import entries, label
 from .recording import Recording, recorded
 
 LEAST_IN_TAIL = 20

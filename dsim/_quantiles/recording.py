@@ -5,7 +5,6 @@ import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -35,17 +34,18 @@ class Recording:
     ) -> None:
         self.problem, self.budget, self.job, self.changes = problem, budget, job, changes or {}
         inputs = job.inputs[:-1] if job else problem.inputs
-        self.inputs = jax.device_put([self.changes.get(i, x) for i, x in enumerate(inputs)])
+        self.inputs = [self.changes.get(i, x) for i, x in enumerate(inputs)]
         rule = job.rule if job else problem.rule(IPA(), ())
         self.kernel: Recorder = problem.built(
-            (rule, budget.sampling, Recorder), functools.partial(self._compile, rule)
+            (rule, budget.sampling, budget.devices, Recorder),
+            functools.partial(self._compile, rule),
         )
 
     def rows(self, key: int, start: int, count: int) -> Any:
         """The replications lie along the last axis."""
         rows, faults = self.kernel.values(self.inputs, key, start, count)
         if faults.any() or not np.isfinite(rows).all():
-            with jax.enable_x64(True):  # this may be another thread
+            with self.budget.precision():  # this may be another thread
                 job = (self.job or plain_job(self.problem, self.budget)).at(self.changes)
                 raise job.failure(key, start, count, max(self.budget.streams[1], start + count))
         return rows
@@ -61,7 +61,9 @@ class Recording:
             *arrays, notes = rule.parts(given[:-1], given[-1][:own], given[-1][own:])
             return [*arrays, jnp.array([jnp.asarray(x, float) for x in notes.alarms])], notes.fault
 
-        return Recorder(replication, self.inputs, own + rule.spare, self.budget.sampling)
+        return Recorder(
+            replication, self.inputs, own + rule.spare, self.budget.sampling, self.budget.devices
+        )
 
 
 @contextlib.contextmanager

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._api import expectation, posed
+from .._api import average, posed
+from .._arguments import check_seed
 from .._engine.runs import Budget
 from .._objectives import Objective, require_one_number
 from .._quantiles.ranking import LEAST_IN_TAIL, Outputs, Ranking
@@ -18,7 +19,7 @@ from .sources import Recipe
 def appraise(model: Any, objective: Objective, theta: Any, args: tuple, budget: Budget) -> Estimate:
     """As `quantile` and `cvar` find it, but also where they would refuse a derivative."""
     if objective.kind == "mean":
-        return expectation(model, theta, n=budget.n, seed=budget.key, args=args, progress=False)
+        return average(model, theta, args, replace(budget, key=check_seed(budget.key)))[0]
     began, alpha = time.perf_counter(), objective.alpha
     outputs, ranking = _ranked(model, theta, args, alpha, budget)
     value = ranking.level.point.item()
@@ -57,7 +58,7 @@ def _ranked(
     model: Any, theta: Any, args: tuple, alpha: float, budget: Budget
 ) -> tuple[Outputs, Ranking]:
     n = max(budget.n, math.ceil(LEAST_IN_TAIL / min(alpha, 1 - alpha)))
-    with posed(model, theta, args) as problem:
+    with posed(model, theta, args, budget) as problem:
         require_one_number(problem.simulation.output.size)
         outputs = Outputs(problem, replace(budget, n=n))
         return outputs, outputs.rank(np.array([alpha]))

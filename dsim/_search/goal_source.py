@@ -52,8 +52,8 @@ class GoalSource(Source):
         if recipe.sampling != "mc" or (goal.long_run and recipe.batch < 2):
             raise ValueError(f'`{goal.kind}` needs sampling="mc", and a batch of at least 2.')
         self.goal, self.recipe, self.ratio = goal, recipe, goal.long_run
-        theta, key = recipe.parameters.at(x), recipe.budget.key
-        self.oracle = oracle(goal, theta, recipe.args, recipe.estimator, key, recipe.derivatives)
+        theta, budget = recipe.parameters.at(x), recipe.budget
+        self.oracle = oracle(goal, theta, recipe.args, recipe.estimator, budget, recipe.derivatives)
         journey = self.oracle.journey
         self.outputs = journey.walker.walk.gains - self.ratio
         self.method, self.key = (
@@ -96,6 +96,8 @@ class GoalSource(Source):
             "seed": recipe.budget.key,
             "args": recipe.args,
             "progress": False,
+            "devices": recipe.budget.devices or None,
+            "dtype": recipe.budget.dtype,
         }
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:

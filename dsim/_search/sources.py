@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arguments import check_parameter, lists_as_arrays, select
-from .._engine.cost import power_of_two_below
-from .._engine.lanes import Lanes
+from .._engine.backends import Runner, across
 from .._engine.runs import DEFAULT_N, Budget, Tally, run
 from .._means.choice import advice, plan_for
 from .._means.diagnostics import Severity, Trouble, gradient_troubles
@@ -24,7 +23,7 @@ from .._problem import Problem, View
 from ..estimators import IPA
 from ..estimators.rule import Estimator, Rule, Sample, substitute
 from ..optim._region import Layout
-from ..samplers.streams import SOBOL_BITS, SOBOL_DIMENSIONS, Stream, sobol_directions
+from ..samplers.streams import Stream, directions_for
 
 # A code is a kind of trouble, times _JOBS, plus the number of the job that met it.
 _JOBS, _DOUBT, _ALARMS, _FAULTS = 16, 1, 2, 32
@@ -124,20 +123,24 @@ class ModelSource(Source):
         refused: dict[Rule, str] | None = None,
     ) -> None:
         self.model, self.view, self.recipe, self.refused = model, view, recipe, refused or {}
-        self.problem = problem = self._problem(x, levels)
+        with recipe.budget.precision():
+            self.problem = problem = self._problem(x, levels)
+            self.jobs, self.owners = self._planned()
         self.outputs = problem.simulation.output.size
-        if recipe.derivatives:
-            obvious = IPA() if not self.refused and _only_pathwise(problem) else None
-            plan = plan_for(problem, recipe.estimator or obvious, recipe.budget, self.refused)
-            if plan.failure:
-                raise plan.failure
-            self.jobs, self.owners = plan.jobs, plan.owners
-        else:
-            self.jobs, self.owners = [plain_job(problem, recipe.budget)], {}
         self.method = "+".join(dict.fromkeys(job.rule.method for job in self.jobs))
         self.data = [job.inputs for job in self.jobs], np.bool_(recipe.estimator is None)
         owners = tuple((leaf, self.jobs.index(job)) for leaf, job in self.owners.items())
         self.key = tuple(job.kernel for job in self.jobs), owners, problem.wrt
+
+    def _planned(self) -> tuple[list[Job], dict[int, Job]]:
+        problem, recipe = self.problem, self.recipe
+        if not recipe.derivatives:
+            return [plain_job(problem, recipe.budget)], {}
+        obvious = IPA() if not self.refused and _only_pathwise(problem) else None
+        plan = plan_for(problem, recipe.estimator or obvious, recipe.budget, self.refused)
+        if plan.failure:
+            raise plan.failure
+        return plan.jobs, plan.owners
 
     def _problem(self, x: Any, levels: Any) -> Problem:
         view, parameters = self.view, self.recipe.parameters
@@ -162,19 +165,26 @@ class ModelSource(Source):
 
     def _run(self, job: Job, inputs: list[Array], key: Array) -> Sample:
         kernel, n, sampling = job.kernel, self.recipe.batch, self.recipe.sampling
-        width = n if n <= kernel.width else power_of_two_below(kernel.width)
-        directions = jnp.asarray(_directions(kernel.uniforms, sampling, n))
+        width = min(n, kernel.width)
+        directions = jnp.asarray(directions_for(sampling, kernel.uniforms, n))
 
-        def tile(start: Array) -> list[Array]:
-            stream = Stream(sampling, key, start, width, directions)
-            return Lanes(kernel._filled, width, stream)(inputs)
+        def tile(runner: Runner, given: tuple, lanes: Array) -> list[Array]:
+            inputs, key, start, directions = given
+            stream = Stream(sampling, key, start, lanes, width, directions, kernel.dtype)
+            return kernel.tile(runner, inputs, stream)
+
+        def tile_at(start: Array) -> Any:
+            return across(kernel.devices, tile)((inputs, key, start, directions), jnp.arange(width))
 
         if width == n:
-            columns = tile(jnp.array(0))
+            columns = tile_at(jnp.array(0))
         else:
-            tiles = lax.map(tile, jnp.arange(0, n, width))
+            tiles = lax.map(tile_at, jnp.arange(0, n, width))
             columns = [jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :n] for x in tiles]
-        found = iter(lax.optimization_barrier(columns))
+        found = (
+            x.astype(float if x.dtype.kind == "f" else int)
+            for x in lax.optimization_barrier(columns)
+        )
         sample = Sample._make(
             next(found) if var.size else jnp.zeros((*var.shape, n))
             for var in kernel.program.outputs
@@ -220,6 +230,10 @@ class ModelSource(Source):
         return lenient
 
     def troubles(self, x: Any, levels: Any) -> Iterator[Trouble]:
+        with self.recipe.budget.precision():
+            return iter(list(self._troubles(x, levels)))
+
+    def _troubles(self, x: Any, levels: Any) -> Iterator[Trouble]:
         problem = self._problem(x, levels)
         for old in self.jobs if self.owners else ():
             found = [Trouble(Severity.BIASED, old.rule.bias)] * bool(old.rule.bias)
@@ -247,12 +261,6 @@ def _only_pathwise(problem: Problem) -> bool:
         return False
     moved = problem.rule(IPA(), problem.wrt).smooth
     return not any(moved.intersection(draw.inputs) for draw in problem.simulation.draws)
-
-
-def _directions(uniforms: int, sampling: str, n: int) -> Any:
-    if sampling != "sobol":
-        return np.zeros((SOBOL_BITS, 0), np.uint32)
-    return sobol_directions(min(max(uniforms, 1), SOBOL_DIMENSIONS), (n - 1).bit_length())
 
 
 def _kind(rule: Rule, sample: Sample, wary: Array) -> Array:

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,8 +13,8 @@ import numpy as np
 
 from .._arguments import check_method, check_seed
 from .._closure import fingerprint
-from .._engine.cost import require_memory
-from .._engine.kernel import compiler_options
+from .._cost import require_memory
+from .._engine.backends import compiler_options
 from .._engine.runs import DEFAULT_N, Budget
 from .._means.diagnostics import Severity, Trouble
 from .._objectives import Constraint, Objective, require_one_number
@@ -80,8 +79,12 @@ class Study:
         usual = _BATCH // thinning(given("model"))
         batch = _batch(n, steps, given("batch"), usual, points, objective, sampling)
         key = check_seed(0 if given("seed") is None else given("seed"))
-        budget = Budget.checked(None, subkey(key, _PILOTS), sampling, None, None, False)
-        budget = replace(budget, n=whole("n", n or DEFAULT_N), sampling="mc")
+        budget = Budget.checked(
+            None, 0, sampling, None, None, False, *map(given, ("devices", "dtype"))
+        )
+        budget = replace(
+            budget, n=whole("n", n or DEFAULT_N), key=subkey(key, _PILOTS), sampling="mc"
+        )
         args = () if given("args") is None else given("args")
         recipe = Recipe(parameters, args, estimator, not differences, batch, sampling, budget)
 
@@ -119,7 +122,7 @@ class Study:
                 self.settings["optimizer"],
                 constraints=sum(len(limit) for each in data.limits for limit in each),
                 runs=runs,
-                compiler_options=compiler_options(),
+                compiler_options=compiler_options(self.recipe.budget.devices),
             )
 
         key: tuple = space, runs, sides, self.differences, self.objective.kind, self.objective.tail
@@ -194,10 +197,9 @@ class Study:
         models = [(self.settings["model"], self.objective)]
         models += [(each.model, self.objective._replace(kind="mean")) for each in self.constraints]
         n = int(np.clip(self.search.step * self.cost, *_FRESH)) // thinning(models[0][0])
-        budget = Budget(n, subkey(subkey(self.key, _VALUES), run))
+        budget = replace(self.recipe.budget, n=n, key=subkey(subkey(self.key, _VALUES), run))
         try:
-            with warnings.catch_warnings(action="ignore"):  # they are in the estimates
-                value, *limited = (appraise(*x, theta, self.recipe.args, budget) for x in models)
+            value, *limited = (appraise(*x, theta, self.recipe.args, budget) for x in models)
         except ValueError as error:
             text = "The result has no value. " + str(error).partition("\n")[0]
             return [] if failed else [Trouble(Severity.WILD, text)]

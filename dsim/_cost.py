@@ -6,8 +6,8 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from ..estimators.primitives import REARRANGING, TRANSCENDENTAL
-from ..estimators.program import Node, Program, Var
+from .estimators.primitives import REARRANGING, TRANSCENDENTAL
+from .estimators.program import Node, Program, Var
 
 _UNIFORM_COST = 10
 _TURNS = 16  # assumed of a `while` loop

@@ -1,0 +1,107 @@
+"""Puts a program inside other traced code, whose precision may differ."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+
+from ..estimators.interpreter import Interpreter
+from ..estimators.program import CUSTOM, Node, Program, Var, emit, trace
+from ..estimators.simplify import simplify
+from ..samplers.marker import invert
+
+_IDENTITIES = frozenset(
+    [
+        "copy",
+        "stop_gradient",
+        "optimization_barrier",
+        "name",
+        "stage",
+        "device_put",
+        "sharding_constraint",
+    ]
+)
+
+_call_p = Primitive("program")
+_call_p.multiple_results = True
+_call_p.def_abstract_eval(
+    lambda *_, program: [jax.core.ShapedArray(var.shape, var.dtype) for var in program.outputs]
+)
+
+
+def call(program: Program, operands: Sequence[Any]) -> list[Array]:
+    """For `flattened` to replace. It is not traced again, and keeps its own precision."""
+    pairs = zip(operands, program.inputs, strict=True)
+    return _call_p.bind(*(jnp.asarray(x, var.dtype) for x, var in pairs), program=program)  # type: ignore[no-any-return]
+
+
+def in_precision(dtype: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+    """For code that is traced in 64 bits. With float32, `function` alone is traced in 32."""
+
+    def narrowed(x: Any) -> Array:
+        x = jnp.asarray(x)
+        if x.dtype == jnp.int64:
+            return jnp.minimum(x, 2**31 - 1).astype(jnp.int32)
+        return x.astype(dtype) if x.dtype == jnp.float64 else x
+
+    def widened(x: Any) -> Array:
+        return jnp.asarray(x, {"f": float, "i": int}.get(x.dtype.kind))
+
+    def wrapped(*arguments: Any) -> Any:
+        given = jax.tree.map(narrowed, arguments)
+        with jax.enable_x64(False):
+            traced = trace(
+                function, *jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), given)
+            )
+        results = Interpreter()(flattened(traced.program), jax.tree.leaves(given))[0]
+        return jax.tree.unflatten(jax.tree.structure(traced.result), map(widened, results))
+
+    return function if dtype == jnp.float64 else wrapped
+
+
+def flattened(program: Program) -> Program:
+    """Without calls, draws and custom derivatives. So no further derivative may be taken."""
+    return simplify(_flatten(program, {}))
+
+
+def _flatten(program: Program, outer: dict[Var, Var]) -> Program:
+    nodes: list[Node] = []
+    inputs = tuple(Var(var.shape, var.dtype) for var in program.inputs)
+    outputs = _splice(program, inputs, outer, nodes)
+    return Program(inputs, tuple(nodes), outputs)
+
+
+def _splice(
+    program: Program, operands: Sequence[Var], outer: dict[Var, Var], nodes: list[Node]
+) -> tuple[Var, ...]:
+    """Appends the nodes, with variables of their own, and returns the outputs."""
+    renamed = outer | dict(zip(program.inputs, operands, strict=True))
+    for node in program.nodes:
+        outputs = inputs = tuple(renamed.get(var, var) for var in node.inputs)
+        if callee := _callee(node):
+            outputs = _splice(callee, inputs, {}, nodes)
+        elif node.name not in _IDENTITIES:
+            outputs = tuple(Var(var.shape, var.dtype) for var in node.outputs)
+            bodies = tuple(_flatten(body, renamed) for body in node.bodies)
+            nodes.append(replace(node, inputs=inputs, outputs=outputs, bodies=bodies))
+        renamed.update(zip(node.outputs, outputs, strict=True))
+    return tuple(renamed.get(var, var) for var in program.outputs)
+
+
+def _callee(node: Node) -> Program | None:
+    if node.name == "draw":
+        function = functools.partial(invert, **node.params)
+    elif node.name == "call_hi_primitive":  # as newer versions of JAX keep `searchsorted`
+        function = node.params["_prim"].expand
+    else:
+        return node.bodies[0] if node.name in CUSTOM else node.params.get("program")
+    inputs = tuple(Var(var.shape, var.dtype) for var in node.inputs)
+    nodes: list[Node] = []
+    with jax.enable_x64(any(var.dtype.itemsize == 8 for var in (*inputs, *node.outputs))):
+        outputs = emit(function, inputs, nodes)
+    return Program(inputs, tuple(nodes), outputs)

@@ -1,0 +1,159 @@
+"""Goes through a program, decides what to store, and writes its loops and branches."""
+
+import contextlib
+from collections.abc import Collection, Sequence
+from functools import partial
+
+from .._cost import program_work
+from ..estimators.program import Const, Node, Program, Var
+from .arrays import Array, Buffer, Memory, derived
+from .code import Unsupported, Value, literal
+from .loops import LOOPS, UPDATES
+from .rewriting import Demand
+from .scalars import affine, as_value, compare
+from .views import VIEWS, inserted, row
+
+Scope = dict[Var, Array]
+
+_CHEAP = 3  # instructions that are as quickly done again as loaded
+_MOST_REPEATED, _MOST_DEPTH = 200, 60  # instructions written twice; calls of Python within one
+_WORTH_SKIPPING = 20  # the work of a branch that is run only if some lane takes it
+
+
+class Compiler:
+    """`varying` holds the variables of `program` that may differ among the lanes."""
+
+    def __init__(self, memory: Memory, program: Program, varying: Collection[Var]) -> None:
+        self.memory, self.code, self.varying = memory, memory.code, varying
+        self.demand = Demand(program)
+
+    def run(
+        self,
+        program: Program,
+        outer: Scope,
+        operands: Sequence[Array],
+        spare: Collection[Buffer] = (),
+    ) -> list[Array]:
+        """It may overwrite the `spare` buffers, once it no longer needs what they hold."""
+        since = len(self.memory.held)
+        last_use = {var: i for i, node in enumerate(program.nodes) for var in node.reads}
+        last_use |= dict.fromkeys(program.outputs, len(program.nodes))
+        own = {
+            v: self._kept(v, x)
+            for v, x in zip(program.inputs, operands, strict=True)
+            if v in last_use
+        }
+
+        def read(var: Var) -> Array:
+            if isinstance(var, Const):
+                return self.memory.constant(var.value)
+            return own[var] if var in own else outer[var]
+
+        for i, node in enumerate(program.nodes):
+            operands = [read(var) for var in node.inputs]
+            scope = {var: read(var) for body in node.bodies for var in body.free}
+            for var in (var for var in node.reads if last_use[var] == i):
+                own.pop(var, None)
+            if node.name in UPDATES:
+                mine = {*spare, *self.memory.held[since:]}
+                mine.difference_update(*(x.reads for x in (*own.values(), *operands[1:])))
+                results = self._update(node, operands, mine)
+            else:
+                results = self._apply(node, scope, operands)
+            pairs = zip(node.outputs, results, strict=True)
+            own |= {var: self._kept(var, x) for var, x in pairs if var in last_use}
+            self.memory.release(since, own.values())
+        return [read(var) for var in program.outputs]
+
+    def _kept(self, var: Var, x: Array) -> Array:
+        """Stored, if it would otherwise be computed or written out too often."""
+        repeated = self.demand.times.get(var, 0) > 1.2
+        bulky = x.cost * (self.demand.places[var] - 1) > _MOST_REPEATED
+        worth = x.size <= 1 or x.depth > _MOST_DEPTH or (x.cost > _CHEAP and (repeated or bulky))
+        return self.memory.stored(x) if worth else x
+
+    def _apply(self, node: Node, scope: Scope, operands: list[Array]) -> list[Array]:
+        control = {"scan": self._scan, "while": self._while, "cond": self._cond}
+        if not any(var.size for var in node.outputs):
+            return [Array.full(var.shape, literal(0, var.dtype)) for var in node.outputs]
+        if node.name in control:
+            return control[node.name](node, scope, operands)
+        if node.name in VIEWS:
+            return VIEWS[node.name](self.code, node, *operands)
+        if node.name in LOOPS:
+            return LOOPS[node.name](self.memory, node, *operands)
+        raise Unsupported(f"the primitive {node.name}")
+
+    def _update(self, node: Node, operands: list[Array], spare: Collection[Buffer]) -> list[Array]:
+        target, lanes = operands[0].buffer, any(x.lanes for x in operands)
+        if not (target and target in spare and target.lanes == lanes):
+            target = self.memory.copy(operands[0], lanes)
+        if operands[0].size:
+            UPDATES[node.name](self.memory, node, target, *operands[1:])
+        return [target.array]
+
+    def _buffers(self, variables: Sequence[Var], first: Sequence[Array]) -> list[Buffer]:
+        pairs = zip(variables, first, strict=True)
+        return [self.memory.copy(x, var in self.varying) for var, x in pairs]
+
+    def _assign(
+        self, buffers: Sequence[Buffer], values: Sequence[Array], go: Value | None = None
+    ) -> None:
+        """All at once, in the lanes where `go` holds."""
+        pairs = [
+            (buffer, x) for buffer, x in zip(buffers, values, strict=True) if x.buffer is not buffer
+        ]
+        ready = [x if x.reads.isdisjoint(buffers) else self.memory.stored(x) for _, x in pairs]
+        for (buffer, _), x in zip(pairs, ready, strict=True):
+            self.memory.write(buffer, self._where(go, x, buffer.array) if go and go.lanes else x)
+
+    def _where(self, go: Value, new: Array, old: Array) -> Array:
+        return derived(old, lambda at: self.code.select(go, new.at(at), old.at(at)), [new, old], 1)
+
+    def _scan(self, node: Node, scope: Scope, operands: list[Array]) -> list[Array]:
+        (body,), carries, length = node.bodies, node.params["carries"], node.params["length"]
+        carry = self._buffers(body.inputs[:carries], operands[:carries])
+        stacks = [
+            self.memory.buffer(v.shape, v.dtype, v in self.varying) for v in node.outputs[carries:]
+        ]
+        if length:
+            with self.code.counting(as_value(length)) as turn:
+                step = affine(self.code, turn, -1, length - 1) if node.params["reverse"] else turn
+                given = [*(b.array for b in carry), *(row(x, 0, step) for x in operands[carries:])]
+                results = self.run(body, scope, given, carry)
+                for stack, x in zip(stacks, results[carries:], strict=True):
+                    self.memory.write(stack, x, partial(inserted, axis=0, index=step))
+                self._assign(carry, results[:carries])
+        return [buffer.array for buffer in (*carry, *stacks)]
+
+    def _while(self, node: Node, scope: Scope, operands: list[Array]) -> list[Array]:
+        """Turns until the last lane stops. Counters run on, shared, so each lane keeps a copy."""
+        (test, body), code = node.bodies, self.code
+        uneven = test.outputs[0] in self.varying
+        carry = self._buffers(body.inputs, operands)
+        counters = [i for i, buffer in enumerate(carry) if uneven and not buffer.lanes]
+        copies = {i: self.memory.copy(carry[i].array, lanes=True) for i in counters}
+        going = self.memory.copy(Array.full((), literal(True, bool)), uneven)
+        with code.loop() as end:
+            go = code.binary(
+                "and", going.load(()), self.run(test, scope, [b.array for b in carry])[0].at(())
+            )
+            going.store((), go)
+            code.leave_unless(code.any(go), end)
+            results = self.run(body, scope, [b.array for b in carry], () if uneven else carry)
+            counts = {i: self.memory.stored(results[i]) for i in counters}
+            kept = [copies.get(i, buffer) for i, buffer in enumerate(carry)]
+            self._assign(kept, [counts.get(i, x) for i, x in enumerate(results)], go)
+            self._assign([carry[i] for i in counters], list(counts.values()))
+        return [buffer.array for buffer in kept]
+
+    def _cond(self, node: Node, scope: Scope, operands: list[Array]) -> list[Array]:
+        code, number = self.code, operands[0].at(())
+        blanks = [Array.full(var.shape, literal(0, var.dtype)) for var in node.outputs]
+        results = self._buffers(node.outputs, blanks)
+        for case, body in enumerate(node.bodies):
+            taken = compare(code, "eq", number, literal(case, number.dtype))
+            always = taken.lanes and program_work(body) < _WORTH_SKIPPING
+            with contextlib.nullcontext() if always else code.when(code.any(taken)):
+                self._assign(results, self.run(body, scope, ()), taken)
+        return [buffer.array for buffer in results]

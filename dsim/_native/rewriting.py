@@ -1,0 +1,90 @@
+"""What a program's own structure says about how to compile it."""
+
+from collections import Counter
+from dataclasses import replace
+
+from jax import lax
+from jax.extend.core import Primitive
+
+from ..estimators.program import Node, Program, Var
+
+_FMA = Primitive("fma")
+_TURNS = 16  # assumed of a `while` loop
+_PICKING = ("slice", "dynamic_slice", "gather")
+
+
+def contracted(program: Program) -> Program:
+    """With a product that only feeds a sum fused into it.
+
+    LLVM could do so too, but not in the same way wherever one value is computed twice, and the
+    derivative of a maximum looks for the operand that equals it.
+    """
+    uses = Counter([*program.outputs, *(var for node in program.nodes for var in node.reads)])
+    products: dict[Var, Node] = {}
+    nodes: dict[Node, None] = {}
+    for node in program.nodes:
+        node = replace(node, bodies=tuple(map(contracted, node.bodies))) if node.bodies else node
+        result = node.outputs[0]
+        if node.name == "mul" and result.dtype.kind == "f" and uses[result] == 1:
+            products |= {result: node} if node.inputs[0].dtype == result.dtype else {}
+        sums = node.name in ("add", "add_any", "sub")
+        fusible = [v for v in node.inputs if sums and v in products and v.shape == result.shape]
+        if fusible:
+            product, subtracted = products[fusible[-1]], node.name == "sub"
+            operands = [*product.inputs, *(v for v in node.inputs if v is not fusible[-1])]
+            if subtracted:
+                place = 0 if node.inputs[1] is fusible[-1] else 2
+                negative = Var(operands[place].shape, result.dtype)
+                nodes[Node(lax.neg_p, {}, (operands[place],), (negative,))] = None
+                operands[place] = negative
+            del nodes[product]
+            node = Node(_FMA, {}, tuple(operands), node.outputs)
+        nodes[node] = None
+    return replace(program, nodes=tuple(nodes))
+
+
+class Demand:
+    """How a program reads each of its variables.
+
+    Attributes:
+        times: How often an element is read, on average, for each time that it is made.
+        places: How many operations read it.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.times: dict[Var, float] = {}
+        self.places: Counter[Var] = Counter()
+        self._made: dict[Var, float] = {}
+        self._visit(program, 1)
+
+    def _visit(self, program: Program, turns: float) -> None:
+        self._made |= dict.fromkeys(program.inputs, turns)
+        for node in program.nodes:
+            for position, var in enumerate(node.inputs):
+                self._read(var, turns * _elements_read(node, position))
+            for body in node.bodies:
+                self._visit(
+                    body, turns * (_TURNS if node.name == "while" else node.params.get("length", 1))
+                )
+            self._made |= dict.fromkeys(node.outputs, turns)
+        for var in program.outputs:
+            self._read(var, turns * var.size)
+
+    def _read(self, var: Var, elements: float) -> None:
+        share = elements / max(var.size * self._made.get(var, 1), 1)
+        self.times[var] = self.times.get(var, 0) + share
+        self.places[var] += 1
+
+
+def _elements_read(node: Node, position: int) -> int:
+    own, result = node.inputs[position].size, node.outputs[0].size
+    if node.name in _PICKING:
+        return result
+    if node.name == "dot_general":
+        return result * contraction_size(node)
+    return own if node.bodies or node.name in ("concatenate", "stack") else max(own, result)
+
+
+def contraction_size(node: Node) -> int:
+    (axes, _), _ = node.params["dimension_numbers"]
+    return Var(tuple(node.inputs[0].shape[axis] for axis in axes), None).size

@@ -1,0 +1,228 @@
+"""The native compiler against XLA, NumPy and mpmath, on each lane's own numbers."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import special
+
+from dsim._engine.inlining import flattened
+from dsim._native import machine
+from dsim._native.code import Unsupported
+from dsim.estimators.program import trace
+
+pytestmark = pytest.mark.skipif(not machine.available(), reason="XLA runs everything here")
+
+LANES = 19
+EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, 2.5, -2.5, 3.0, 1e300, -1e300, np.inf, -np.inf, np.nan]
+INTEGERS = [0, 1, -1, 2, 7, -7, 31, 32, 64, 2**31 - 1, -(2**31)]
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+def natively(function, shared, own):
+    """`own` and the results have the lanes first."""
+    program = flattened(trace(function, *shared, *(x[0] for x in own)).program)
+    results = machine.Native(program, len(own), LANES)(shared, [np.moveaxis(x, 0, -1) for x in own])
+    return [np.moveaxis(x, -1, 0) for x in results]
+
+
+def assert_as_xla(function, shared, own, rtol=1e-12, atol=1e-12):
+    mapped = jax.jit(jax.vmap(function, [None] * len(shared) + [0] * len(own)))
+    wanted = jax.tree.leaves_with_path(mapped(*shared, *own))
+    for found, (path, x) in zip(natively(function, shared, own), wanted, strict=True):
+        assert found.dtype == x.dtype, path
+        if x.dtype.kind == "f":
+            np.testing.assert_allclose(found, x, rtol, atol, err_msg=str(path))
+        else:
+            np.testing.assert_array_equal(found, x, err_msg=str(path))
+
+
+def normals(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=(LANES, *shape))
+
+
+def integers(low, high, *shape):
+    return np.random.default_rng(1).integers(low, high, (LANES, *shape))
+
+
+def pairs(values, dtype):
+    with np.errstate(all="ignore"):
+        return [x.ravel() for x in np.meshgrid(*[np.array(values).astype(dtype)] * 2)]
+
+
+def named(names, *operands):
+    return {name: getattr(lax, name)(*operands) for name in names.split()}
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_floats_at_the_edges(dtype):
+    def function(a, b):
+        return (
+            named("add sub mul div rem max min pow atan2 nextafter eq ne lt le gt ge", a, b),
+            named("neg abs sign floor ceil round sqrt rsqrt square is_finite logistic", a),
+            named("exp exp2 expm1 log log1p tanh erf erfc cbrt atan asin acos atanh", a),
+            [a**k for k in (0, 1, 3, -2)],
+            [a.astype(kind) for kind in (bool, "int32", "int64", "uint8", "float32", "float64")],
+            (jnp.round(a), lax.clamp(a, b, a + 1), jnp.maximum(a, 1), jnp.minimum(1, a), a // b),
+        )
+
+    assert_as_xla(function, [], pairs(EDGES, dtype), rtol=30 * np.finfo(dtype).eps, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.int64, np.uint32])
+def test_integers_at_the_edges(dtype):
+    def function(a, b):
+        p, q = a > 0, b > 1
+        return (
+            named("add sub mul div rem max min lt ge bitwise_and bitwise_or bitwise_xor", a, b),
+            named("shift_left shift_right_logical shift_right_arithmetic", a, b),
+            named("max min eq lt bitwise_xor", p, q),
+            (~a, ~p, -a, abs(a), jnp.sign(a), a**3, a // b, a % b),
+            [x.astype(kind) for x in (a, p) for kind in (bool, "int8", "uint64", "float64")],
+            lax.select_n((a % 3).astype("int32"), a, b, a + b),
+        )
+
+    assert_as_xla(function, [], pairs(INTEGERS, dtype))
+
+
+@pytest.mark.parametrize(
+    ("function", "exact", "low", "high", "ulps"),
+    [
+        (jnp.exp, mpmath.exp, -707, 709.7, 2),
+        (jnp.expm1, mpmath.expm1, -50, 709.7, 4),
+        (jnp.log, mpmath.log, 0, 1e6, 3),
+        (jnp.log1p, mpmath.log1p, -1, 100, 4),
+        (jnp.tanh, mpmath.tanh, -25, 25, 6),
+        (special.erfc, mpmath.erfc, -6, 26, 12),
+        (lambda x: special.digamma(x) + 20, lambda x: mpmath.digamma(x) + 20, 0.1, 1e3, 4),
+        (special.digamma, mpmath.digamma, -2.5, -2.01, 100),
+    ],
+)
+def test_formulas_are_accurate(function, exact, low, high, ulps):
+    tiny = 10.0 ** np.linspace(-300, 3, 400)
+    x = np.concatenate(
+        [np.linspace(low, high, 200), np.linspace(-3, 3, 200), tiny, -tiny, 1 + tiny]
+    )
+    x = x[(low < x) & (x <= high)]
+    with mpmath.workdps(30):
+        wanted = [float(exact(each)) for each in x]
+    np.testing.assert_allclose(natively(function, [], [x])[0], wanted, rtol=ulps * 2.0**-52)
+
+
+@pytest.mark.parametrize("rows", [2, 9])  # written out, and in loops
+def test_arrangements_and_reductions(rows):
+    def function(w, x):
+        y, flags, counts = jnp.exp(x), x > 0, jnp.floor(x).astype(int)
+        return (
+            (y.T, y[::-1, 1::2], y.reshape(3, 2, rows), y.reshape(1, -1, 2, 1), y.T.ravel()),
+            (lax.reshape(y, (6, rows), (1, 0)), jnp.split(y, [1, 1, 4], axis=1), jnp.unstack(y)),
+            (jnp.tile(y, (2, 2)), jnp.stack([x, w], axis=1), jnp.hstack([x, w, x[:, :0]])),
+            (lax.pad(y, w[0, 0], [(1, -1, 0), (-2, 3, 2)]), jnp.pad(x[:0], 1), jnp.tril(y)),
+            [f(y, axis) for f in (jnp.sum, jnp.prod, jnp.max, jnp.min) for axis in (None, 0)],
+            (flags.any(0), flags.all(1), counts.max(), counts.min(1), x[:0].sum(0), flags.max()),
+            [f(y, 1, reverse=back) for f in (lax.cumsum, lax.cummax) for back in (False, True)],
+            (jnp.cumprod(y, 0), lax.cummin(counts, 0), counts.argmax(0), flags.argmin(1)),
+            (jnp.where(x > 1, jnp.nan, x).argmax(1), x.argmin(), x @ w.T, counts @ counts.T),
+            (jnp.einsum("ij,kj->jik", x, w), jnp.einsum("ij,ij->i", y, w), x[:, :1] * w[:1] - x),
+            (special.ndtri(jax.nn.sigmoid(x)), special.gammaln(y), jnp.sin(w) + jnp.cos(x)),
+        )
+
+    assert_as_xla(function, [normals(rows, 6, seed=2)[0]], [normals(rows, 6)])
+
+
+@pytest.mark.parametrize("size", [3, 20])
+def test_indices_inside_and_outside_the_range(size):
+    def function(w, k, x, i, several):
+        results = []
+        for array, index in ((x, i), (w, i), (jnp.exp(x), k), (x, several), (w, several)):
+            place, new = array.at[index], x[0] + 1
+            results += [place.get(mode=mode) for mode in ("clip", "fill")]
+            results += [place.add(new), place.max(new, mode="clip"), place.multiply(2.0)]
+        return (
+            results,
+            (x.at[i].set(0.5), x.at[k, 1].min(0.0), x[several, several % 2], (x > 0)[i]),
+            (lax.dynamic_slice(x, (i, k), (2, 1)), lax.dynamic_update_slice(w, x[:2], (i, k))),
+            jnp.take_along_axis(x, several[:, None] % size * jnp.ones(2, int), 0),
+            jax.vmap(lambda column, j: column.at[j].add(1.0), 1)(x, several[None, :2]),
+            jnp.searchsorted(jnp.sort(w[:, 0]), x[:, 1], side="right"),
+        )
+
+    own = [normals(size, 2), integers(-size - 2, size + 2), integers(-size - 2, size + 2, 4)]
+    assert_as_xla(function, [normals(size, 2, seed=2)[0], np.int64(1)], own)
+
+
+def test_sorting_is_stable_and_puts_nan_last():
+    def function(x):
+        ties = jnp.where(x > 1.5, jnp.nan, jnp.round(x))
+        return (
+            [jnp.argsort(ties[0, :size]) for size in (1, 2, 3, 4, 5, 8, 13, 37)],
+            (jnp.sort(ties, axis=0), jnp.sort(x), lax.top_k(jnp.round(x) + 0.5, 4), jnp.median(x)),
+            lax.sort((x > 0, ties, x), num_keys=2),
+        )
+
+    assert_as_xla(function, [], [normals(3, 37)])
+
+
+def test_loops_and_branches_that_differ_among_lanes():
+    def function(w, x):
+        def step(carry, value):
+            a, b, stock, count = carry
+            place = (3 * abs(value)).astype(int)
+            before = 2 * stock  # must not see the update, which could be made in place
+            stock = stock.at[place].add(value).at[count].multiply(1.5)
+            return (b, a[::-1] + value, stock, count + 1), (before[:2], stock[place])
+
+        def turn(state):
+            count, total, seen = state
+            inner = lax.while_loop(lambda y: y > 0.1, lambda y: y / 2, abs(x[count]))
+            return count + 1, total + inner + abs(x[count]), seen.at[count].set(total)
+
+        def in_place(stock, value):
+            return stock.at[(9 * abs(value)).astype(int)].add(stock[0] + value), None
+
+        cases = [lambda: (w, 1), lambda: (jnp.cumsum(jnp.exp(x)), 2), lambda: (x * w, 3)]
+        return (
+            [lax.scan(step, (x, w, w, 0), x, reverse=back) for back in (False, True)],
+            lax.scan(in_place, w, x)[0] + w,
+            lax.scan(in_place, w, x[:0])[0],
+            lax.while_loop(lambda s: (s[1] < 5) & (s[0] < 19), turn, (0, 0.0, w)),
+            lax.while_loop(lambda s: s[0] < 3, turn, (0, 0.0, w)),
+            lax.switch(x[0].astype(int) + 1, cases),
+            lax.cond(w[0] > 0, *cases[:2]),
+            jax.grad(lambda w: lax.scan(step, (x, w, w, 0), x * w)[1][1].max())(w),
+        )
+
+    assert_as_xla(function, [normals(20, seed=2)[0]], [normals(20)])
+
+
+@pytest.mark.parametrize("width", [2, 16])
+def test_other_widths_and_long_chains_of_operations(monkeypatch, width):
+    def function(x, i):
+        for _ in range(300):
+            x = -x[::-1]
+        return jnp.cumsum(x).at[i].add(1.0)[i + 1], lax.cond(i > 3, jnp.exp, jnp.tanh, x)
+
+    monkeypatch.setattr(machine, "vector_width", lambda: width)
+    assert_as_xla(function, [], [normals(20), integers(0, 9)])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [jnp.linalg.cholesky, lambda x: (x * 1j).imag, lambda x: x.astype(jnp.bfloat16) > 0],
+)
+def test_what_it_does_not_know_is_left_to_xla(function):
+    with pytest.raises(Unsupported):
+        natively(function, [], [normals(2, 2)])
+
+
+def test_the_caller_keeps_its_subnormal_numbers():
+    tiny = np.full(3, 1e-160)
+    assert not natively(lambda x: x * x, [], [tiny])[0].any()
+    assert (tiny * tiny).all()
