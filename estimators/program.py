@@ -6,9 +6,10 @@ the version of JAX.
 """
 
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+JAX = os.path.dirname(jax.__file__) + os.sep  # how the names of its files begin
 CONTROL = ("scan", "while", "cond")
 CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 SCAFFOLD = "dsim_scaffold"  # a function of this name loses its custom rule when it is traced
+_LONGEST_COUNTED = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +118,15 @@ def trace(function: Callable[..., Any], *inputs: Any) -> Traced:
     return Traced(Program((*standins.values(), *operands), tuple(nodes), outputs), result, captured)
 
 
-def emit(function: Callable[..., Any], operands: Sequence[Var], nodes: list[Node]) -> tuple:
+def emit(
+    function: Callable[..., Any], operands: Sequence[Var], nodes: list[Node], origin: tuple = ()
+) -> tuple:
     """Append to `nodes` the work of `function` on `operands`, and return its results."""
-    shapes = (jax.ShapeDtypeStruct(var.shape, var.dtype) for var in operands)
-    return _inline(jax.make_jaxpr(function)(*shapes), operands, (), nodes)
+    return _inline(_jaxpr(function, operands), operands, origin, nodes)
+
+
+def _jaxpr(function: Callable[..., Any], operands: Sequence[Var]) -> Any:
+    return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands))
 
 
 def _fresh(atoms: Sequence[Any]) -> tuple[Var, ...]:
@@ -145,7 +153,7 @@ def _inline(
 
     for eqn in jaxpr.eqns:
         inputs = tuple(map(read, eqn.invars))
-        if (callee := _callee(eqn)) is not None:
+        if (callee := _as_count(eqn, inputs) or _callee(eqn)) is not None:
             outputs = _inline(callee, inputs, (*origin, eqn), nodes)
         elif eqn.primitive.name == "convert_element_type" and (
             inputs[0].dtype == eqn.params["new_dtype"]
@@ -169,12 +177,30 @@ def _callee(eqn: core.JaxprEqn) -> Any:
     name = eqn.primitive.name
     if name in ("jit", "remat2", "closed_call", "eval_jaxpr"):
         return next(iter(eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params))
+    if name == "call_hi_primitive" and all(x.dtype.kind in "biu" for x in _fresh(eqn.outvars)):
+        # With whole results, it has no derivative rule to lose.
+        return _jaxpr(partial(eqn.primitive.to_lojax, **eqn.params), _fresh(eqn.invars))
     if name not in CUSTOM:
         return None
     # A custom derivative rule would hide the draws from the estimators.
     callee = eqn.params["call_jaxpr"]
     scaffold = callee.jaxpr.debug_info.func_src_info.startswith(SCAFFOLD)
     return callee if scaffold or _has_draws(eqn) else None
+
+
+def _as_count(eqn: core.JaxprEqn, inputs: tuple[Var, ...]) -> Any:
+    """A short `searchsorted` as a count, whose comparisons do not depend on one another."""
+    if eqn.params.get("name") != "searchsorted" or len(inputs) != 2:
+        return None
+    (table, query), callee = inputs, eqn.params["jaxpr"]
+    short = len(table.shape) == 1 and len(query.shape) <= 1 and table.size <= _LONGEST_COUNTED
+    if not (short and callee.jaxpr.debug_info.func_src_info.partition(" at ")[2].startswith(JAX)):
+        return None
+    halving = {node.name for node, around in _convert(callee, inputs, (), ()).walk() if around}
+    if halving.isdisjoint(("le_to", "lt_to")):
+        return None
+    below, dtype = jnp.less if "le_to" in halving else jnp.less_equal, eqn.outvars[0].aval.dtype
+    return _jaxpr(lambda a, v: below(a, v[..., None]).sum(axis=-1, dtype=dtype), inputs)
 
 
 def _has_draws(eqn: core.JaxprEqn) -> bool:

@@ -6,18 +6,16 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-import jax
-
 from .. import samplers
 from .primitives import CONTINUOUS_FUNCTIONS, SMOOTH_FUNCTIONS
-from .program import Node
+from .program import JAX, Node
 
 
 def _folder(path: str | None) -> str:
     return os.path.dirname(path or "") + os.sep
 
 
-_JAX, _SAMPLERS = _folder(jax.__file__), _folder(samplers.__file__)
+_SAMPLERS = _folder(samplers.__file__)
 _PACKAGE = _folder(os.path.dirname(__file__))
 _MODELS = _PACKAGE + "models" + os.sep
 
@@ -32,13 +30,13 @@ OWN_LINE = "the comparison of the output with a level"
 
 def is_library(file: str) -> bool:
     """Whether a file belongs to JAX or dsim. The built-in models count as a user's."""
-    return file.startswith((_JAX, _PACKAGE)) and not file.startswith(_MODELS)
+    return file.startswith((JAX, _PACKAGE)) and not file.startswith(_MODELS)
 
 
 def _frames(eqn: Any) -> Iterator[Any]:
     """The calls that led to an equation, innermost first, as far out as the tracer."""
     for frame in getattr(eqn.source_info.traceback, "frames", ()):
-        if frame.file_name.startswith(_JAX) and frame.function_name.startswith("trace_to_jaxpr"):
+        if frame.file_name.startswith(JAX) and frame.function_name.startswith("trace_to_jaxpr"):
             return
         yield frame
 
@@ -81,6 +79,11 @@ def inside_smooth_function(node: Node) -> bool:
     return _inside(node, SMOOTH_FUNCTIONS)
 
 
+def inside_jax_function(node: Node, name: str) -> bool:
+    found = (function for eqn in node.origin for function in _functions(eqn))
+    return any(file.startswith(JAX) and own.lstrip("_") == name for own, file in found)
+
+
 def _inside(node: Node, names: frozenset[str]) -> bool:
     return any(_among(names, *function) for eqn in node.origin for function in _functions(eqn))
 
@@ -104,4 +107,4 @@ def _among(names: frozenset[str], name: str, file: str) -> bool:
         return discrete is False and method in ("cdf", "inverse_cdf") and not bends
     if file == __file__:
         return name == smoothly.__name__
-    return file.startswith(_JAX) and name.lstrip("_") in names
+    return file.startswith(JAX) and name.lstrip("_") in names
