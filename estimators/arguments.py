@@ -1,5 +1,6 @@
 """Finds GLR's g: the numbers to hold still, so that no jump moves with theta."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,11 +12,11 @@ from ..samplers import Distribution
 from .coordinates import jump_gauge
 from .jumps import Held, Jumps, describe, form_of, inverse_cdf_program
 from .primitives import COMPARISONS, KINKS
-from .program import CUSTOM, Node, Var
+from .program import Node, Var
 from .sf import Scored
 from .simulation import Simulation
 from .source import inside_smooth_function, location
-from .taps import tap
+from .taps import can_tap, tap
 
 
 class Argument:
@@ -107,15 +108,12 @@ class Argument:
 
     def _tappable(self, part: Var | Node) -> bool:
         node = part if isinstance(part, Node) else self.makers.get(part)
-        around = self.simulation.around[node] if node else ()
-        return bool(node) and not any(outer.name in ("while", *CUSTOM) for outer in around)
+        return node is not None and can_tap(self.simulation.around[node])
 
     def _size(self, part: Var | Node) -> int:
         node = part if isinstance(part, Node) else self.makers.get(part)
         size = (part.outputs[0] if isinstance(part, Node) else part).size
-        for outer in self.simulation.around[node] if node else ():
-            size *= outer.params.get("length", 1)
-        return size
+        return size * math.prod(self.simulation.lengths(node) if node else ())
 
     def _has_kink(self, node: Node) -> bool:
         return not self.random.isdisjoint(node.inputs) and has_kink(node, self.simulation.jumps)
@@ -127,7 +125,7 @@ class Argument:
         bending = [*self.kinks, *(node for node in breaks if whole and node not in self.moved)]
         # A kink inside a custom rule is watched from outside, through the rule's operands.
         outer = (
-            next((call for call in around[node] if call.name in ("while", *CUSTOM)), node)
+            next((call for call in around[node] if not can_tap([call])), node)
             for node in bending
             if used.intersection(node.outputs)
         )

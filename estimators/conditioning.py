@@ -13,7 +13,6 @@ from jax import Array
 
 from .errors import NotApplicableError
 from .flow import Flow, prune
-from .freshness import fresh_draws
 from .jumps import form_of, inverse_cdf_program
 from .program import Node, Program
 from .rule import Inputs, Rule
@@ -48,14 +47,14 @@ def given_draws(
 
     draws = list(filter(wanted, program.nodes))
     if draws:
-        fresh = fresh_draws(program, flow)
-        draws = [node for node in draws if node in fresh]
+        fresh = {node.origin for node in simulation.fresh}
+        draws = [node for node in draws if node.origin in fresh]
     first = len(simulation.inputs)
     continuous = tuple(first + i for i, n in enumerate(draws) if not form_of(n).kind.discrete)
     if costly and (simulation.window or not continuous):  # a window must see its own draws
         raise NotApplicableError("No draw is costly.")
     if not draws:
-        return _on(simulation, method(simulation, wrt, ()), wrt)
+        return method(simulation, wrt, ()).on(simulation, wrt)
 
     made = tuple(node.outputs[0] for node in draws)
     rest = tuple(node for node in program.nodes if node not in draws)
@@ -78,16 +77,7 @@ def given_draws(
         return rule.survey.measure(complete(inputs, u)[0], u) if rule.survey else ()
 
     survey = rule.survey and rule.survey._replace(measure=measure)
-    return _on(simulation, replace(rule, replicate=replicate, survey=survey), wrt)
-
-
-def _on(simulation: Simulation, rule: Rule, wrt: tuple[int, ...]) -> Rule:
-    """The rule of a rewritten model, as one of the model itself."""
-    if rule.simulation is simulation:
-        return rule
-    smooth = simulation.flow.downstream([*simulation.variables(wrt), simulation.u])
-    divisors = [divisor._replace(movers=frozenset(wrt)) for divisor in rule.divisors]
-    return replace(rule, simulation=simulation, wrt=wrt, smooth=smooth, divisors=divisors)
+    return replace(rule, replicate=replicate, survey=survey).on(simulation, wrt)
 
 
 def _iterates(node: Node) -> bool:

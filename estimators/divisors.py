@@ -3,7 +3,7 @@
 Whether one does cross is known only from its values, so each run counts the signs of its roots.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _KEEP_ZEROS = REARRANGING | {
     *("abs", "neg", "sqrt", "cbrt", "square", "integer_pow", "pow", "div", "tanh", "sinh", "atan"),
     *("erf", "expm1", "log1p", "convert_element_type"),
 }
+_SUMS = ("add", "add_any", "sub")
 
 
 def find_divisors(simulation: Simulation, smooth: set[Var]) -> list[Divisor]:
@@ -60,7 +61,7 @@ def _divisor(node: Node) -> Var | None:
     return node.inputs[0] if singular else None
 
 
-def _factors(flow: Flow, var: Var) -> Iterator[tuple[Var, bool]]:
+def _factors(flow: Flow, var: Var, sums: bool = True) -> Iterator[tuple[Var, bool]]:
     """The variables whose zeros are zeros of `var`, and whether each has no factors of its own."""
     pending, seen = [var], {var}
     while pending:
@@ -73,6 +74,8 @@ def _factors(flow: Flow, var: Var) -> Iterator[tuple[Var, bool]]:
             parts = node.inputs[:1]
         elif node and node.name == "reduce_sum":
             yield from ((x, True) for x in _common_factors(flow, node))
+        elif node and node.name in _SUMS and sums:
+            yield from ((x, True) for x in _shared_roots(flow, var))
         yield var, not parts
         pending += [part for part in dict.fromkeys(parts) if part not in seen]
         seen.update(parts)
@@ -90,6 +93,27 @@ def _common_factors(flow: Flow, total: Node) -> Iterator[Var]:
             pending += dict.fromkeys(node.inputs)
         elif node and node.name in ("broadcast_in_dim", "abs", "square", "integer_pow"):
             pending += node.inputs[:1]
+
+
+def _shared_roots(flow: Flow, total: Var) -> list[Var]:
+    """The same for a sum that is written term by term, as x * x + 4 * x * x."""
+    parts = flow.upstream([total], lambda edge: edge.node.name in _SUMS)
+    terms = (x for x in parts if not ((node := flow.producer(x)) and node.name in _SUMS))
+    first, *others = (
+        {_formula(flow, x): x for x, is_root in _factors(flow, term, sums=False) if is_root}
+        for term in terms
+    )
+    return [x for formula, x in first.items() if all(formula in roots for roots in others)]
+
+
+def _formula(flow: Flow, var: Var, depth: int = 6) -> Hashable:
+    """Equal for variables that are computed in the same way."""
+    if isinstance(var, Const) and not var.shape:
+        return var.value.item()
+    if not (depth and (node := flow.producer(var)) and len(node.outputs) == 1):
+        return var
+    params = [x if isinstance(x, Hashable) else id(x) for x in node.params.values()]
+    return node.name, *params, *(_formula(flow, x, depth - 1) for x in node.inputs)
 
 
 def _absolute(flow: Flow, node: Node) -> bool:

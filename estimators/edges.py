@@ -4,19 +4,16 @@ A method that only looks at outcomes which occur is blind to how fast such a one
 """
 
 import copy
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..samplers import Distribution
+from ..samplers import Binomial, Distribution
 from .jumps import form_of
 from .program import Node
-
-if TYPE_CHECKING:
-    from .simulation import Notes
+from .simulation import Notes
 
 EDGE_GAPS = (1e-3, 1e-5, 1e-7)
 
@@ -26,15 +23,21 @@ def edge_prone(node: Node, moved: Sequence[str]) -> list[str]:
     return [name for name in moved if name in form_of(node).kind.edge_parameters]
 
 
-def count_edges(node: Node, law: Distribution, moved: Sequence[str], notes: "Notes") -> "Notes":
+def edge_counters(moved: Mapping[Node, Sequence[str]]) -> int:
+    """How many a run needs, given the moved parameters of each draw."""
+    return len(EDGE_GAPS) * any(edge_prone(*item) for item in moved.items())
+
+
+def count_edges(node: Node, law: Distribution, moved: Sequence[str], notes: Notes) -> Notes:
     """Adds this draw to the counts for each of `EDGE_GAPS`."""
     for name in edge_prone(node, moved):
         near = [_near_edge(lax.stop_gradient(law), name, gap) for gap in EDGE_GAPS]
         value = getattr(law, name)
         apart = np.random.default_rng(0).uniform(1, 2, value.shape[-1:]).astype(value.dtype)
+        mixes = (jnp.sum(jnp.where(close, value * apart, 0)) for close in near)
         notes = notes._replace(
             edges=tuple(map(jnp.add, notes.edges, map(jnp.sum, near))),
-            at_edge=notes.at_edge + jnp.sum(jnp.where(near[0], value * apart, 0)),
+            at_edge=tuple(map(jnp.add, notes.at_edge, mixes)),
         )
     return notes
 
@@ -46,12 +49,14 @@ def with_parameter(law: Distribution, name: str, value: Array) -> Distribution:
 
 
 def _near_edge(law: Distribution, name: str, gap: float) -> Array:
-    """Whether a step of `gap` takes a parameter out of its range."""
+    """Whether a parameter leaves its range before the chance of an outcome changes by `gap`."""
     value = getattr(law, name)
     if name in law.vector_parameters:
         return value < gap * value.sum(-1, keepdims=True)
+    # A binomial draw gives its rare outcome a chance in each trial.
+    reach = jnp.where(law.n > 0, gap / law.n, 0) if isinstance(law, Binomial) else gap
     valid = jnp.array(True)
-    for step in (-gap, gap):
+    for step in (-reach, reach):
         for holds in with_parameter(law, name, value + step).requirements().values():
             valid &= holds
     return ~valid

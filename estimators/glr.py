@@ -9,7 +9,7 @@ score, and flow out through the faces of their cube:
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -26,10 +26,10 @@ from .jumps import Held, form_of
 from .motion import Motion, Velocity
 from .pivots import check_choices, survey
 from .program import Var
-from .rule import Alarm, Estimator, Inputs, Rule
+from .rule import Alarm, Estimator, Inputs, Rule, recast
 from .sf import SF, Scored
 from .simulation import Branches, Notes, Simulation
-from .sites import Reading, Role, Sites, with_bounded_loops
+from .sites import Reading, Role, Sites
 
 _MOST_CHOICES, _MOST_FACES = 4, 3
 _BISECTIONS = 32
@@ -68,7 +68,6 @@ class GLR(Estimator):
     diagonal: bool | None = None
     score: Any = ()
     conditional: bool = False
-    _frugal: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         score = (
@@ -91,11 +90,9 @@ class GLR(Estimator):
         return self.g is None and self.uniforms is None and not self.conditional
 
     def variants(self) -> Sequence[Estimator]:
-        frugal = [True, False] if self.g is None and self.uniforms is None else [False]
+        kinds = [_FrugalGLR, GLR] if self.g is None and self.uniforms is None else [GLR]
         shapes = [True, False] if self.diagonal is None else [self.diagonal]
-        return [
-            replace(self, _frugal=first, diagonal=second) for first in frugal for second in shapes
-        ]
+        return [recast(self, kind, diagonal=shape) for kind in kinds for shape in shapes]
 
     def moved(self, simulation: Simulation, wrt: Sequence[int]) -> set[Var]:
         sources = [*simulation.variables(wrt), simulation.u]
@@ -107,7 +104,7 @@ class GLR(Estimator):
         return {node: SF().blocked(node) for node in scored if node in simulation.fresh}
 
     def _analyse(self, simulation: Simulation, wrt: Sequence[int]) -> tuple[Sites, Argument]:
-        simulation = with_bounded_loops(simulation)
+        simulation = simulation.bounded
         source = simulation.sibling(self.g) if self.g else simulation
         sites = Sites(simulation, wrt, self._held(simulation), crossed=False)
         return sites, Argument(source, wrt, self._held(source), whole=bool(self.g))
@@ -120,8 +117,9 @@ class GLR(Estimator):
     def rule(self, simulation: Simulation, wrt: tuple[int, ...]) -> Rule:
         if self.g:
             return self._rule(simulation, wrt, ())
+        costly = isinstance(self, _FrugalGLR)
         return given_draws(
-            self._rule, simulation, wrt, self._frugal, lambda law: issubclass(law, self.score)
+            self._rule, simulation, wrt, costly, lambda law: issubclass(law, self.score)
         )
 
     def _rule(self, simulation: Simulation, wrt: tuple[int, ...], drawn: tuple[int, ...]) -> Rule:
@@ -189,10 +187,14 @@ class GLR(Estimator):
         )
 
 
+class _FrugalGLR(GLR):
+    """Makes the costly draws once, and never moves them."""
+
+
 def _ends(u: Array) -> Array:
-    """The two ends of (0, 1), and two points a little way in, to see that r has converged."""
+    """The ends of (0, 1); two points a little way in, to see r converge; and one for its scale."""
     tiny = float(jnp.finfo(u.dtype).epsneg)
-    return jnp.array([tiny, 1 - tiny, tiny ** (2 / 3), 1 - tiny ** (2 / 3)])
+    return jnp.array([tiny, 1 - tiny, tiny ** (2 / 3), 1 - tiny ** (2 / 3), 0.5])
 
 
 def _on_faces(motion: Motion, u: Array, faces: Array, at_once: bool) -> Velocity:
@@ -211,8 +213,8 @@ def _alarms(motion: Motion, u: Array, faces: Array, across: Velocity, jumps: Any
     nominal = motion.at(u)
     sign = jnp.sum(faces * nominal.sign, axis=1)
     singular = jnp.any(across.sign[:2] * sign < 0) | ~jnp.all(abs(nominal.sign) == 1)
-    outer, inner = across.size[:2], across.size[2:]
-    allowed = 30 * _ends(u)[0] ** 0.28 * (abs(outer) + abs(nominal.size).max())
+    outer, inner, middle = jnp.split(across.size, [2, 4])
+    allowed = 30 * _ends(u)[0] ** 0.28 * (abs(outer) + abs(middle) + abs(nominal.size).max())
     return singular, motion.slips(u, nominal.size, jumps), ~jnp.all(abs(outer - inner) <= allowed)
 
 

@@ -1,7 +1,9 @@
-"""Rewrites `while` loops as scans of a fixed length, so that every turn has a place of its own."""
+"""Gives each turn of a loop a place of its own: `while` loops become scans, and steps get times."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,3 +46,17 @@ def _as_scan(loop: Node, turns: int) -> Node:
         (Program((going, *body.inputs), tuple(step), (goes_on, *carry)),),
         loop.origin,
     )
+
+
+def schedule(program: Program) -> tuple[dict[Node, Any], int]:
+    """When each node runs, with an axis for each scan around it; and how long the program takes."""
+    times, now = {}, 0
+    for node in program.nodes:
+        times[node], now = np.array(now), now + 1
+        for body in node.bodies:
+            inner, span = schedule(body)
+            steps = np.arange(node.params["length"]) if node.name == "scan" else np.array(0)
+            starts = now + span * (steps[::-1] if node.params.get("reverse") else steps)
+            times |= {other: np.add.outer(starts, time) for other, time in inner.items()}
+            now += span * math.prod(steps.shape)
+    return times, now

@@ -73,8 +73,10 @@ class MVD(Holding):
     def rule(self, simulation: Simulation, wrt: tuple[int, ...]) -> Rule:
         reach = self.reach(simulation, wrt)
         moved, divisors = reach.parameters, find_divisors(simulation, reach.smooth)
-        program, owners = tap(simulation.program, {node: partial(_record, node) for node in moved})
-        sizes = [math.prod(_lengths(simulation, node)) * node.outputs[0].size for node in moved]
+        program, owners = tap(
+            simulation.program, {node: partial(record_draw, node) for node in moved}
+        )
+        sizes = [math.prod(simulation.lengths(node)) * node.outputs[0].size for node in moved]
         starts = dict(zip(moved, np.cumsum([0, *sizes]).tolist(), strict=False))
         count = sum(
             size * _components(node, name)
@@ -184,17 +186,13 @@ class MVD(Holding):
         return terms
 
 
-def _lengths(simulation: Simulation, node: Node) -> list[int]:
-    return [outer.params["length"] for outer in simulation.around[node] if outer.name == "scan"]
-
-
 def _components(node: Node, name: str) -> int:
     form = form_of(node)
     vector = name in form.kind.vector_parameters
     return node.inputs[1 + form.names.index(name)].shape[-1] if vector else 1
 
 
-def _record(node: Node, u: Array, *rest: Array) -> tuple[Array, ...]:
+def record_draw(node: Node, u: Array, *rest: Array) -> tuple[Array, ...]:
     """Whether the draw was made, the draw, its uniform and its law's parameters, in one shape."""
     form, (*values, x) = form_of(node), rest
     full = (
@@ -230,7 +228,7 @@ class _Phantom(Run):
         x = law.inverse_cdf(u)
         if node in self.starts:
             step = 0
-            for length, reached in zip(_lengths(self.simulation, node), scope.steps, strict=True):
+            for length, reached in zip(self.simulation.lengths(node), scope.steps, strict=True):
                 step = step * length + reached
             places = self.starts[node] + step * u.size + jnp.arange(u.size).reshape(u.shape)
             x = jnp.where(places == self.place, self.phantom, x)

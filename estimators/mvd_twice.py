@@ -24,11 +24,11 @@ from .errors import NotApplicableError
 from .holding import summary
 from .interpreter import Scope
 from .jumps import form_of
-from .mvd import MVD, _lengths, _record
+from .loops import schedule
+from .mvd import MVD, record_draw
 from .program import Node
 from .rule import Estimator, Inputs, Rule, substitute
 from .simulation import Notes, Run, Simulation
-from .sites import _times
 from .taps import tap
 
 
@@ -104,9 +104,9 @@ class _Draws:
 
     def __init__(self, model: Simulation, moved: dict[Node, list[str]]) -> None:
         self.model, self.moved = model, moved
-        self.program, self.owners = tap(model.program, {n: partial(_record, n) for n in moved})
-        shapes = [(*_lengths(model, node), *node.outputs[0].shape) for node in moved]
-        clock = _times(model.program)[0]
+        self.program, self.owners = tap(model.program, {n: partial(record_draw, n) for n in moved})
+        shapes = [(*model.lengths(node), *node.outputs[0].shape) for node in moved]
+        clock = schedule(model.program)[0]
         times = [np.repeat(clock[node].ravel(), node.outputs[0].size) for node in moved]
         self.order = np.argsort(np.concatenate([np.zeros(0), *times]), kind="stable")
         self.count = len(self.order)

@@ -9,8 +9,8 @@ So the engine can differentiate forwards or backwards, and a user's own `jax.gra
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from .source import location
 
 Mode = Literal["forward", "reverse"]
 Inputs = Sequence[Array]
+E = TypeVar("E", bound="Estimator")
 
 # Going backwards through a loop stores every step, which costs about this many tangents.
 _LOOP_PENALTY = 6
@@ -147,6 +148,21 @@ class Rule:
         sizes = (var.size for var in self.simulation.variables(self.wrt))
         return self.simulation.output.size, sum(sizes)
 
+    @property
+    def identity(self) -> Hashable:
+        """Equal for rules that do the same: with no draw to hold and no jump, any method is IPA."""
+        if self.jumps:
+            return self
+        return self.method if self.held else "", self.held, self.simulation, self.wrt
+
+    def on(self, simulation: Simulation, wrt: tuple[int, ...]) -> "Rule":
+        """The rule of a rewritten model, as one of the model itself."""
+        if self.simulation is simulation:
+            return self
+        smooth = simulation.flow.downstream([*simulation.variables(wrt), simulation.u])
+        divisors = [divisor._replace(movers=frozenset(wrt)) for divisor in self.divisors]
+        return replace(self, simulation=simulation, wrt=wrt, smooth=smooth, divisors=divisors)
+
     def sample(self, inputs: Inputs, u: Array, spare: Array, fitted: Array) -> Sample:
         """`fitted` holds b; and, for several choices, the weights of their scores and contrasts."""
         if self.choices < 2:
@@ -176,9 +192,11 @@ class Rule:
 
         theta, forward = [inputs[i] for i in self.wrt], False
         if self.shape[1] and (self.pathwise or self.scored):
-            forward = self.cheaper_mode() == "forward"  # backwards, edges would cost another pass
+            forward = self.cheaper_mode() == "forward"
             jacobian = jax.jacfwd if forward else jax.jacrev
             (paths, scores, edges), (value, notes) = jacobian(differentiable, has_aux=True)(theta)
+            if notes.at_edge and not forward:
+                edges = self._edge_slopes(lambda theta: differentiable(theta)[1][1].at_edge, theta)
             notes = notes if edges is None else notes.unless_still(edges)
         else:
             (paths, scores), (value, notes) = (None, None), differentiable(theta)[1]
@@ -200,6 +218,12 @@ class Rule:
         return Sample._make(
             [value, derivative, score[None], jnp.zeros(0), signs, *watched, notes.fault]
         )
+
+    def _edge_slopes(self, at_edge: Callable[[Inputs], Any], theta: Inputs) -> Any:
+        """Backwards, each would cost a pass. One tangent in any direction shows them all."""
+        if "forward" not in self.possible_modes():
+            return jax.jacrev(at_edge)(theta)
+        return jax.jvp(at_edge, (theta,), ([generic(x, i) for i, x in enumerate(theta)],))[1]
 
     def parts(self, inputs: Inputs, u: Array, spare: Array) -> Parts:
         """For estimators of some function of the outputs. The method must be one that composes."""
@@ -229,9 +253,15 @@ class Rule:
 
     def check_alarms(self, levels: Any) -> None:
         """Refuses if a condition of the method is seen to fail."""
+        if refusal := self.refusal(levels):
+            raise refusal
+
+    def refusal(self, levels: Any) -> "Refusal | None":
+        """For the first alarm that rings at these levels."""
         for alarm, level in zip(self.alarms, levels, strict=True):
             if level > alarm.tolerance:
-                raise Refusal(self, f"{self.method.upper()} does not apply: {alarm.text}")
+                return Refusal(self, f"{self.method.upper()} does not apply: {alarm.text}")
+        return None
 
     def possible_modes(self) -> list[Mode]:
         """JAX cannot go backwards through a `while` loop, or forwards through a `custom_vjp`."""
@@ -303,6 +333,11 @@ class Estimator(ABC):
 
     def first_obstacle(self, simulation: Simulation, wrt: Sequence[int]) -> str | None:
         return next(filter(None, (self.obstacle(simulation, leaf) for leaf in wrt)), None)
+
+
+def recast(estimator: Any, kind: type[E], **changes: Any) -> E:
+    """An estimator's options, in a subclass of its own."""
+    return kind(**{f.name: getattr(estimator, f.name) for f in fields(estimator)} | changes)
 
 
 def plain_run(

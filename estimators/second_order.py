@@ -7,8 +7,8 @@ Hessian. A kink of the model is a jump of its slope, which the analyses find as 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +25,11 @@ from .mvd_twice import FixedSupportMVD, MVDTwice
 from .pivoting import Pivoting, PlainGLR
 from .program import Var
 from .retracing import Retracer
-from .rule import Estimator, Inputs, Rule, substitute
+from .rule import Estimator, Inputs, Rule, recast, substitute
 from .sf import SF
 from .shift import Margins, Shift
 from .simulation import Simulation
 from .velocities import divides_by
-
-E = TypeVar("E")
 
 _LONGEST_DENSE = 4  # `auto` goes no further: the work grows as the fourth power
 
@@ -175,7 +173,7 @@ def slopes_for(estimator: Estimator | None) -> Sequence[Slope]:
     if isinstance(estimator, SF):
         return [Scores(replace(estimator, proposal=None), insisted=True)]
     if isinstance(estimator, MVD):
-        return [Phantoms(_like(estimator, FixedSupportMVD, hold="all"))]
+        return [Phantoms(recast(estimator, FixedSupportMVD, hold="all"))]
     if isinstance(estimator, FD):
         return [Differences(estimator, insisted=True)]
     if isinstance(estimator, GLR):
@@ -191,12 +189,8 @@ def slopes_for(estimator: Estimator | None) -> Sequence[Slope]:
 
 
 def _by_glr(glr: GLR, longest_dense: float = math.inf) -> list[Slope]:
-    plain = _like(glr, PlainGLR, conditional=False)
+    plain = recast(glr, PlainGLR, conditional=False)
     shapes = replace(plain, diagonal=True), replace(plain, diagonal=False, longest=longest_dense)
     methods = (method for method in shapes if glr.diagonal in (None, method.diagonal))
     pivots: list[Slope] = [Pivots(method, terms=(True, True)) for method in methods]
     return pivots if glr.g or glr.uniforms or glr.score else [Shifts(Shift()), *pivots]
-
-
-def _like(estimator: Any, kind: type[E], **changes: Any) -> E:
-    return kind(**{f.name: getattr(estimator, f.name) for f in fields(estimator)} | changes)

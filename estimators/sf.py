@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 
 from ..samplers import Distribution
 from .divisors import find_divisors
-from .edges import count_edges, edge_prone, with_parameter
+from .edges import count_edges, edge_counters, with_parameter
 from .holding import Holding, summary
 from .interpreter import Scope
 from .jumps import form_of
@@ -100,7 +100,7 @@ class Scored(Run):
     ) -> None:
         super().__init__(simulation, divisors)
         self.moved, self.proposal = moved, proposal
-        self.counts_edges = any(edge_prone(*item) for item in moved.items())
+        self.edge_counters = edge_counters(moved)
 
     def draw(
         self, node: Node, law: Distribution, u: Array, scope: Scope, notes: Notes

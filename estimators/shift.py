@@ -33,7 +33,7 @@ from .rule import Alarm, Estimator, Inputs, Rule, Survey, substitute, tangent_on
 from .sf import SF, Scored
 from .simulation import Notes, Simulation
 from .source import location, smoothly
-from .taps import tap
+from .taps import can_tap, tap
 
 _FAR = 7.0  # standard deviations
 _SLACK = 1e-7
@@ -82,7 +82,7 @@ class Margins:
         }
         watched = moving | kinks | {edge.node for edge in by_z.jumps}
         for node in (node for node in around if node in watched):
-            if any(outer.name in ("while", *CUSTOM) for outer in around[node]):
+            if not can_tap(around[node]):
                 raise NotApplicableError(f"a loop or a custom rule hides {location(node)}")
         self.program, owners = tap(program, {node: partial(_sides, node) for node in watched})
         self.sizes = [var.size for var in self.program.outputs[1::2]]

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..samplers import Distribution
-from .edges import EDGE_GAPS
 from .flow import Edge, Flow
 from .freshness import fresh_draws, views
 from .fusion import fuse
 from .indexing import handles_overrun, in_range
 from .interpreter import Interpreter, Scope
 from .jumps import Jumps
+from .loops import bound_loops
 from .primitives import ELEMENTWISE, INDEXING, REARRANGING
 from .program import Const, Node, Program, Var
 from .source import location
@@ -82,6 +82,16 @@ class Simulation:
     def fresh(self) -> set[Node]:
         return fresh_draws(self.program, self.flow)
 
+    @cached_property
+    def bounded(self) -> "Simulation":
+        """A loop that holds jumps gets a turn for each uniform, and is then like any other scan."""
+        jumps = self.jumps.reach([*self.inputs, self.u], {}).jumps
+        loops = {outer for e in jumps for outer in self.around[e.node] if outer.name == "while"}
+        if not loops:
+            return self
+        turns = max(self.u.size, 14) + 2
+        return self.rewritten(bound_loops(self.program, turns, loops.__contains__))
+
     def rewritten(self, program: Program) -> "Simulation":
         """Another form of the same model. Any further inputs hold its draws."""
         names = [*self.names, *["a draw"] * (len(program.inputs) - 1 - len(self.names))]
@@ -91,6 +101,10 @@ class Simulation:
 
     def variables(self, wrt: Sequence[int]) -> list[Var]:
         return [self.inputs[i] for i in wrt]
+
+    def lengths(self, node: Node) -> list[int]:
+        """Of the scans around a node, the outermost first."""
+        return [outer.params["length"] for outer in self.around[node] if outer.name == "scan"]
 
     def code(self, fault: Fault) -> int:
         """A positive number by which compiled code can report `fault`."""
@@ -135,12 +149,12 @@ class Notes(NamedTuple):
     alarms: tuple[Array, ...] = ()
     residual: tuple[Array, ...] = ()
     branches: Branches | None = None
-    at_edge: Any = None  # a mix of the parameters that were near an edge, if `edges` counts them
+    at_edge: Any = None  # for each of `edges`, a mix of the parameters that it counted
 
     def unless_still(self, slopes: Any) -> "Notes":
         """An edge does no harm where theta does not move it. `slopes` are those of `at_edge`."""
-        moves = jnp.any(jnp.array([jnp.any(x != 0) for x in jax.tree.leaves(slopes)]))
-        return self._replace(edges=tuple(count * moves for count in self.edges))
+        moves = (jnp.array([jnp.any(x != 0) for x in jax.tree.leaves(s)]).any() for s in slopes)
+        return self._replace(edges=tuple(map(jnp.multiply, self.edges, moves)))
 
     def with_reruns(self, faults: Array) -> "Notes":
         """Adds the faults of further runs. They get a minus sign, to tell them apart."""
@@ -158,7 +172,7 @@ class Divisor(NamedTuple):
 class Run(Interpreter):
     """One replication, with its checks. Estimators override `draw`."""
 
-    counts_edges = False
+    edge_counters = 0
 
     def __init__(self, simulation: Simulation, divisors: Sequence[Divisor] = ()) -> None:
         self.simulation, self.divisors = simulation, divisors
@@ -168,12 +182,9 @@ class Run(Interpreter):
         self, inputs: Sequence[Array], u: Array, program: Program | None = None
     ) -> tuple[list[Array], Notes]:
         zero = jnp.zeros((), int)
-        signs, edges = (
-            (zero,) * (2 * len(self.divisors)),
-            (zero,) * (len(EDGE_GAPS) * self.counts_edges),
-        )
+        signs, edges = (zero,) * (2 * len(self.divisors)), (zero,) * self.edge_counters
         notes = Notes(zero, signs, jnp.zeros((), float), edges)
-        notes = notes._replace(at_edge=notes.log_weight if edges else None)
+        notes = notes._replace(at_edge=(notes.log_weight,) * len(edges) or None)
         outputs, notes = self(program or self.simulation.program, [*inputs, u], notes)
         return [jnp.asarray(x) for x in outputs], notes
 

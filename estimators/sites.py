@@ -1,6 +1,5 @@
 """The sites of a model: each element of each operation that can jump, in one flat list."""
 
-import math
 from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
@@ -13,16 +12,16 @@ from jax import Array
 from ..samplers import Distribution, LogNormal, Normal
 from ..samplers.gaussian import ndtr
 from .coordinates import FIRST_OPERAND, Gauge, jump_gauge, oscillates, turns_around
-from .edges import count_edges, edge_prone
-from .flow import Edge, Flow
+from .edges import count_edges, edge_counters
+from .flow import Flow
 from .freshness import views
 from .interpreter import Scope
 from .jumps import Held, describe, form_of, parameter_at
-from .loops import bound_loops
-from .program import CUSTOM, Node, Program, Var
+from .loops import schedule
+from .program import Node, Program, Var
 from .simulation import Divisor, Notes, Run, Simulation
 from .source import inside_continuous_function
-from .taps import tap
+from .taps import can_tap, tap
 
 
 class Role(IntEnum):
@@ -39,23 +38,6 @@ class Reading(NamedTuple):
     states: Array
     coordinates: Array
     notes: Notes
-
-
-def with_bounded_loops(simulation: Simulation) -> Simulation:
-    """A loop that holds sites gets a turn for each uniform, and is then like any other scan."""
-    jumping = {edge.node for edge in _all_jumps(simulation, simulation.inputs)}
-    loops = {
-        outer for node in jumping for outer in simulation.around[node] if outer.name == "while"
-    }
-    if not loops:
-        return simulation
-    turns = max(simulation.u.size, 14) + 2
-    program = bound_loops(simulation.program, turns, loops.__contains__)
-    return simulation.rewritten(program)
-
-
-def _all_jumps(simulation: Simulation, inputs: Sequence[Var]) -> list[Edge]:
-    return simulation.jumps.reach([*inputs, simulation.u], {}).jumps
 
 
 class Sites:
@@ -88,11 +70,11 @@ class Sites:
 
         self.gauges: dict[Node, tuple[Gauge, Role]] = {}
         self.obstacle: str | None = None
-        for edge in [*reach.jumps, *_all_jumps(simulation, theta)]:
+        for edge in [*reach.jumps, *simulation.jumps.reach([*theta, simulation.u], {}).jumps]:
             node = edge.node
             if node in self.gauges or node in (held or {}):
                 continue
-            if gauge := self._tappable(node) and jump_gauge(
+            if gauge := can_tap(simulation.around[node]) and jump_gauge(
                 node, simulation.flow, node in moved, crossed
             ):
                 self.gauges[node] = gauge, Role.MOVING if node in moved else Role.STILL
@@ -104,12 +86,9 @@ class Sites:
         varying = simulation.jumps.reach([simulation.u], {}).smooth
         for node in simulation.around if crossed else ():
             bends = node in relevant and (turns_around(node) or oscillates(node))
-            bends = bends and node.inputs[0] in varying and self._tappable(node)
+            bends = bends and node.inputs[0] in varying and can_tap(simulation.around[node])
             if bends and not inside_continuous_function(node):
                 self.gauges[node] = FIRST_OPERAND, Role.PHASE if oscillates(node) else Role.TURN
-
-    def _tappable(self, node: Node) -> bool:
-        return not any(outer.name in ("while", *CUSTOM) for outer in self.simulation.around[node])
 
     def _upstream(self, node: Node) -> set[Node]:
         """The operations that decide a node's operands, or whether it runs at all."""
@@ -153,7 +132,7 @@ class Sites:
     @cached_property
     def _order(self) -> tuple[Any, Any, Any]:
         """Each site's node and time, and for each moving node the nodes upstream of it."""
-        times = _times(self.simulation.program)[0]
+        times = schedule(self.simulation.program)[0]
         each = [
             np.repeat(times[n].ravel(), size // times[n].size) for n, size in self._sizes.items()
         ]
@@ -214,7 +193,7 @@ class _FromNormals(Run):
         super().__init__(sites.simulation, divisors)
         self.endless = endless
         self.pending, self.moved = sites._late_views, sites.moved_draws
-        self.counts_edges = any(edge_prone(*item) for item in self.moved.items())
+        self.edge_counters = edge_counters(self.moved)
 
     def apply(self, node: Node, scope: Scope, operands: list, state: Notes) -> tuple[list, Notes]:
         if self.pending.isdisjoint(node.outputs):
@@ -236,17 +215,3 @@ class _FromNormals(Run):
             return jnp.exp(law.mu + law.sigma * scope.read(node.inputs[0])), notes
         notes = count_edges(node, law, self.moved.get(node, ()), notes)
         return super().draw(node, law, u, scope, notes)
-
-
-def _times(program: Program) -> tuple[dict[Node, Any], int]:
-    """When each node runs, with an axis for each scan around it; and how long the program takes."""
-    times, now = {}, 0
-    for node in program.nodes:
-        times[node], now = np.array(now), now + 1
-        for body in node.bodies:
-            inner, span = _times(body)
-            steps = np.arange(node.params["length"]) if node.name == "scan" else np.array(0)
-            starts = now + span * (steps[::-1] if node.params.get("reverse") else steps)
-            times |= {other: np.add.outer(starts, time) for other, time in inner.items()}
-            now += span * math.prod(steps.shape)
-    return times, now

@@ -9,7 +9,7 @@ These terms, for all sites and crossings, are added to the pathwise derivative.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -23,9 +23,9 @@ from .errors import NotApplicableError
 from .ipa import IPA
 from .jump_terms import ALARMS, TOO_LATE, Path
 from .lines import survey
-from .rule import Estimator, Inputs, Rule, plain_run, tangent_only
+from .rule import Estimator, Inputs, Rule, plain_run, recast, tangent_only
 from .simulation import Branches, Notes, Simulation
-from .sites import Sites, with_bounded_loops
+from .sites import Sites
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,6 @@ class SPA(Estimator):
     sites: int | None = 32
     search: Literal["direct", "full"] | None = None
     conditional: Callable[..., Any] | None = None
-    _frugal: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.sites is not None and not (isinstance(self.sites, int) and self.sites > 0):
@@ -61,27 +60,28 @@ class SPA(Estimator):
 
     def variants(self) -> Sequence[Estimator]:
         direct, full = (replace(self, search=search) for search in ("direct", "full"))  # type: ignore[arg-type]
-        quick = [replace(direct, _frugal=True), direct] if self.search != "full" else []
+        quick = [recast(direct, _FrugalSPA), direct] if self.search != "full" else []
         return [*quick, full] if self.search != "direct" else quick
 
     def obstacle(self, simulation: Simulation, leaf: int) -> str | None:
         if self.conditional:
             simulation = simulation.sibling(self.conditional)
-        if not (jump := Sites(with_bounded_loops(simulation), [leaf]).obstacle):
+        if not (jump := Sites(simulation.bounded, [leaf]).obstacle):
             return None
         return (
             f"{simulation.names[leaf]} moves a jump that depends on {jump}, which SPA cannot follow"
         )
 
     def rule(self, simulation: Simulation, wrt: tuple[int, ...]) -> Rule:
-        if obstacle := self.first_obstacle(simulation, wrt):
-            raise NotApplicableError(f"SPA may be biased: {obstacle}.")
         if self.conditional:
             return self._conditioned(simulation, simulation.sibling(self.conditional), wrt)
-        return given_draws(self._rule, simulation, wrt, costly=self._frugal)
+        return given_draws(self._rule, simulation, wrt, costly=isinstance(self, _FrugalSPA))
 
     def _rule(self, simulation: Simulation, wrt: tuple[int, ...], drawn: tuple[int, ...]) -> Rule:
-        sites = Sites(with_bounded_loops(simulation), wrt)
+        sites = Sites(simulation.bounded, wrt)
+        if sites.obstacle:
+            obstacle = self.first_obstacle(simulation, wrt) or f"theta moves {sites.obstacle}"
+            raise NotApplicableError(f"SPA may be biased: {obstacle}.")
         if not sites.moving:
             return replace(IPA().rule(simulation, wrt), method=self.name)
         simulation, direct = sites.simulation, self.search == "direct"
@@ -141,3 +141,7 @@ class SPA(Estimator):
         reason = f"on your conditional expectation, {rule.reason}"
         own = rule.survey and rule.survey._replace(key=object())
         return replace(rule, replicate=replicate, reason=reason, survey=own)
+
+
+class _FrugalSPA(SPA):
+    """Makes the costly draws once, and never moves them."""

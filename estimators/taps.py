@@ -1,19 +1,24 @@
 """Brings values out of a program's scans and branches."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .program import Const, Node, Program, Var, emit
+from .program import CUSTOM, Const, Node, Program, Var, emit
+
+
+def can_tap(around: Sequence[Node]) -> bool:
+    """Whether values can be brought out of these enclosing nodes."""
+    return not any(outer.name in ("while", *CUSTOM) for outer in around)
 
 
 def tap(program: Program, taps: Mapping[Node, Callable[..., Any]]) -> tuple[Program, list[Node]]:
     """A program that also returns `taps[node](*inputs, *outputs)` for the given nodes.
 
     Each enclosing scan adds a leading axis to these values, and a branch not taken gives zeros.
-    The list names the node of each new output. No node may be inside a `while` loop.
+    The list names the node of each new output. `can_tap` must hold for each.
     """
     nodes: list[Node] = []
     extra: list[Var] = []

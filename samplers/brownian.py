@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from .elliptical import GaussianCopula, _tidied
+from .elliptical import GaussianCopula, as_correlation, tidied
 from .levy import LevyProcess
 from .normal import Normal
 from .process import Process, running_sum, steps_of
@@ -58,7 +58,7 @@ class NormalMixture(LevyProcess):
         if isinstance(rho, np.ndarray):
             return z @ np.linalg.cholesky(rho).T
         condition = "a symmetric, positive definite `correlation` with ones on its diagonal"
-        pivots = jnp.diagonal(_cholesky(_tidied(rho, _as_correlation(rho))))
+        pivots = jnp.diagonal(_cholesky(tidied(rho, as_correlation(rho))))
         return _mixed(z, self._checked(rho, condition, pivots))
 
     def _require_independence(self, independent: bool) -> None:
@@ -69,11 +69,6 @@ class NormalMixture(LevyProcess):
             )
 
 
-def _as_correlation(matrix: Array) -> Array:
-    identity = jnp.eye(len(matrix))
-    return (matrix + matrix.T) / 2 * (1 - identity) + identity
-
-
 def _cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
@@ -81,12 +76,12 @@ def _cholesky(matrix: Array) -> Array:
 @jax.custom_jvp
 def _mixed(z: Array, matrix: Array) -> Array:
     """Rows x with the correlation matrix C, from rows of independent normals."""
-    return z @ _cholesky(_as_correlation(matrix)).T
+    return z @ _cholesky(as_correlation(matrix)).T
 
 
 def _mixed_along_matrix(change: Array, x: Array, matrix: Array) -> Array:
     """dx = x C^-1 dC / 2 moves the law as the Cholesky factor does, in O(d^2) and not O(d^3)."""
-    weights = x @ jnp.linalg.inv(_as_correlation(matrix)) / 4
+    weights = x @ jnp.linalg.inv(as_correlation(matrix)) / 4
     pairs = weights[:, None, :] * (1 - jnp.eye(len(matrix)))
     return jnp.sum(pairs * change, axis=2) + jnp.sum(pairs.mT * change, axis=1)
 

@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .distribution import Distribution
+from .misuse import ByKeyword
 
 
-class BuiltIn(Distribution):
+class BuiltIn(Distribution, ByKeyword):
     """A law whose attributes are all real parameters, even if they are given as integers."""
 
     discrete: ClassVar[bool | None] = False

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from .autodiff import derivative
 from .inversion import cdf_of_quantile, continuous_quantile, integer_quantile
 from .marker import Form, draw_p, invert
+from .misuse import as_uniforms
 
 
 class WeakDerivative(NamedTuple):
@@ -70,7 +71,7 @@ class Distribution:
     def sample(self, u: ArrayLike) -> Array:
         """One draw for each uniform in `u`, broadcast against the parameters."""
         _, form = take_apart(self)
-        return draw_p.bind(*self._operands(u), form=form)
+        return draw_p.bind(*self._operands(as_uniforms(self, u)), form=form)
 
     def inverse_cdf(self, u: ArrayLike) -> Array:
         """The least x with cdf(x) >= u. Models call `sample`, which estimators can see."""
@@ -190,9 +191,13 @@ def take_apart(law: Distribution) -> tuple[list[Any], Form]:
 
 
 def _stored(value: Any) -> Any:
-    """Lists become arrays. Known numbers stay outside JAX, which might round them to float32."""
+    """Lists become arrays."""
     if not isinstance(value, list | tuple) or Distribution._is_setting(value):
         return value
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return jnp.asarray(value, float)
-    return np.asarray(value, float)
+    return as_numbers(value)
+
+
+def as_numbers(value: Any) -> Any:
+    """An array of floats. Known numbers stay outside JAX, which might round them to float32."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return jnp.asarray(value, float) if traced else np.asarray(value, float)

@@ -59,7 +59,7 @@ class MultivariateNormal(Elliptical):
         """A vector along the last axis, from one uniform for each coordinate."""
         u, mean, cov = as_floats(self._split(u)[1], self.mean, self.cov)
         self._check_size(cov, u)
-        return _chain(u, mean, _tidied(cov, (cov + cov.T) / 2))
+        return _chain(u, mean, tidied(cov, (cov + cov.T) / 2))
 
 
 class EllipticalCopula(Elliptical):
@@ -85,8 +85,7 @@ class EllipticalCopula(Elliptical):
             )
             return _exchangeable_chain(u, rho)
         self._check_size(rho, u)
-        identity = jnp.eye(d)
-        return _chain(u, jnp.zeros(d), _tidied(rho, (rho + rho.T) / 2 * (1 - identity) + identity))
+        return _chain(u, jnp.zeros(d), tidied(rho, as_correlation(rho)))
 
 
 class GaussianCopula(EllipticalCopula):
@@ -127,7 +126,12 @@ def _is_positive_definite(matrix: np.ndarray) -> bool:
     return bool(np.allclose(scaled, scaled.T, atol=1e-5) and np.linalg.eigvalsh(scaled)[0] > 1e-15)
 
 
-def _tidied(given: Array, tidy: Array) -> Array:
+def as_correlation(matrix: Array) -> Array:
+    identity = jnp.eye(len(matrix))
+    return (matrix + matrix.T) / 2 * (1 - identity) + identity
+
+
+def tidied(given: Array, tidy: Array) -> Array:
     """`tidy`, or NaN if it is far from `given`. A root tests this, as a comparison would jump."""
     sd = jnp.sqrt(jnp.diagonal(tidy))
     return tidy + 0 * jnp.sqrt(_SLACK**2 - ((given - tidy) / sd / sd[:, None]) ** 2)

@@ -3,17 +3,18 @@
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .builtin import real
+from .distribution import as_numbers
 from .marker import Form
+from .misuse import ByKeyword, as_uniforms
 from .roots import epsilon
 
 
-class Joint:
+class Joint(ByKeyword):
     """The law of a vector. It is built from scalar draws, which are what estimators see.
 
     Attributes:
@@ -24,9 +25,7 @@ class Joint:
 
     def __init__(self, **parameters: Any) -> None:
         for name, value in parameters.items():
-            value = real(type(self).__name__, name, value)
-            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-            setattr(self, name, jnp.asarray(value, float) if traced else np.asarray(value, float))
+            setattr(self, name, as_numbers(real(type(self).__name__, name, value)))
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
@@ -44,7 +43,7 @@ class Joint:
 
     def _split(self, u: ArrayLike) -> tuple[Array, Array]:
         """The extra uniforms, and those of the coordinates."""
-        u, extra = jnp.asarray(u, float), self.extra_uniforms
+        u, extra = as_uniforms(self, u), self.extra_uniforms
         if u.ndim == 0 or u.shape[-1] <= extra:
             raise ValueError(
                 f"{type(self).__name__} got uniforms of shape {u.shape}. For d variables, pass "

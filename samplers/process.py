@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,9 +9,11 @@ from jax.typing import ArrayLike
 
 from .builtin import real
 from .certain import checked
+from .distribution import as_numbers
+from .misuse import ByKeyword, as_uniforms
 
 
-class Process:
+class Process(ByKeyword):
     """A process that starts at time 0."""
 
     def sample(self, u: ArrayLike, times: ArrayLike) -> Array:
@@ -20,7 +21,7 @@ class Process:
 
         `u` holds equally many uniforms for each time, in any shape.
         """
-        u, times = jnp.asarray(u, float), self._numbers("times", times)
+        u, times = as_uniforms(self, u), self._numbers("times", times)
         if np.ndim(times) != 1 or not len(times) or u.size % len(times) or not u.size:
             raise ValueError(
                 f"{type(self).__name__} got times of shape {np.shape(times)} and uniforms of shape "
@@ -37,10 +38,7 @@ class Process:
         return None
 
     def _numbers(self, name: str, value: Any) -> Any:
-        """Known numbers stay outside JAX, which might round them to float32."""
-        value = real(type(self).__name__, name, value)
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        return jnp.asarray(value, float) if traced else np.asarray(value, float)
+        return as_numbers(real(type(self).__name__, name, value))
 
     def _checked(self, value: Any, condition: str, margin: Any = None, strict: bool = True) -> Any:
         return checked(value, type(self).__name__, condition, margin, strict)

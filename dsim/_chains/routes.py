@@ -1,6 +1,6 @@
 """Which estimator differentiates a chain: the user's, or the one that `auto` finds best."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +62,7 @@ class _Search:
     def __init__(self, stages: Stages, key: int, n: int, refused: dict[Rule, str]) -> None:
         self.stages, self.key, self.n, self.refused = stages, key, n, refused
         self.reasons: dict[str, str] = {}
-        self.seen: set[tuple] = set()
+        self.seen: set[Hashable] = set()
         self.failure: Exception | None = None
 
     def best(self) -> Route:
@@ -121,13 +121,7 @@ class _Search:
         rule = problem.rule(variant, problem.wrt)
         if rule in self.refused:
             raise NotApplicableError(self.refused[rule])
-        # With no draw to hold and no jump to cross, every method is IPA.
-        identity = (
-            (rule,)
-            if rule.jumps
-            else (rule.method if rule.held else "", rule.held, problem.simulation)
-        )
-        if identity in self.seen:
+        if rule.identity in self.seen:
             return None
         journey = Journey(self.stages, problem, variant, self.key)
         try:
@@ -137,7 +131,7 @@ class _Search:
                 raise
             self.failure = self.failure or error
             return None
-        self.seen.add(identity)
+        self.seen.add(rule.identity)
         found = totals.controlled().ratio()
         trouble = max(
             method_troubles(journey, totals, found, pilot=True), default=Trouble(Severity.NONE, "")
@@ -164,7 +158,7 @@ def _cheapest(routes: Sequence[Route]) -> Route:
 def _against(chosen: Route, rival: Route) -> str:
     why = "which had more variance for the work in a pilot"
     if rival.trouble.severity > chosen.trouble.severity:
-        why = f'whose pilot showed: "{rival.trouble.text.partition(". ")[0].rstrip(".")}"'
+        why = rival.trouble.in_a_pilot
     elif not any(_disagreements(chosen, [rival])):
         why = "which agreed in a pilot, with more variance for the work"
     return f"not {rival.journey.rule.method.upper()}, {why}"

@@ -15,8 +15,10 @@ from .._engine.runs import Tally
 from .._problem import Problem
 from ..estimators.edges import EDGE_GAPS
 from ..estimators.errors import BiasWarning, VarianceWarning
-from ..estimators.source import is_library
-from .job import Columns
+from ..estimators.program import Node
+from ..estimators.simulation import Simulation
+from ..estimators.source import is_library, location
+from .job import Columns, Job
 
 FEW = 10  # a variance that rests on fewer values is a guess
 _FALSE_ALARMS = 1e-7
@@ -36,6 +38,11 @@ class Trouble(NamedTuple):
     severity: Severity
     text: str
     shared_by: tuple[str, ...] = ()  # other methods that would have it too
+
+    @property
+    def in_a_pilot(self) -> str:
+        """As the reason against a method."""
+        return f'whose pilot showed: "{self.text.partition(". ")[0].rstrip(".")}"'
 
     def warn(self) -> None:
         warn(self.text, BiasWarning if self.severity >= Severity.BIASED else VarianceWarning)
@@ -57,20 +64,42 @@ def value_troubles(job: Columns, tally: Tally) -> Iterator[Trouble]:
         name = "the output" + jax.tree_util.keystr(path)
         cure = "Raise n, or sample its tail more often with SF(proposal=...)."
         yield from _tails(moments, columns, name, cure)
-        paired = job.budget.sampling == "antithetic" and moments.mean[columns].any()
-        constant = np.size(columns) and not (moments.squares[columns].any() or paired)
-        if constant and var in problem.simulation.random and moments.count >= 100:
+        constant = np.size(columns) and not moments.squares[columns].any()
+        random = var in problem.simulation.random and moments.count >= 100
+        if constant and random and not _pairs_cancel(job, columns):
             yield Trouble(
                 Severity.SPARSE,
                 f"All replications gave the same value of {name}, so its error bar is 0. If it "
                 f"can vary, the event is too rare for this n. {cure}",
             )
+    if node := _fixed_noise(problem.simulation):
+        yield Trouble(
+            Severity.BIASED,
+            f"`jax.random` at {location(node)} has a fixed key, so all replications get the same "
+            "numbers from it. Make draws from `u`. If the numbers are meant to be fixed, make them "
+            "outside the model.",
+        )
     if off_centre(moments, job.places.residual):
         yield Trouble(
             Severity.BIASED,
             "SPA is biased: `conditional` does not have the mean of the model, so it is not a "
             "conditional expectation of it.",
         )
+
+
+def _pairs_cancel(job: Columns, columns: Any) -> bool:
+    """Whether the replications vary, although the means of their antithetic pairs do not."""
+    if not (isinstance(job, Job) and job.budget.sampling == "antithetic"):
+        return False
+    values, _ = job.kernel.values(job.inputs, job.budget.key, 0, job.kernel.width)
+    return bool(np.ptp(values[columns], axis=-1).any())
+
+
+def _fixed_noise(simulation: Simulation) -> Node | None:
+    """A use of `jax.random` that is the model's only source of noise, and is not seeded by `u`."""
+    if simulation.output in simulation.random:
+        return None
+    return next((node for node in simulation.around if node.name == "random_bits"), None)
 
 
 def gradient_troubles(job: Columns, tally: Tally, leaf: int) -> Iterator[Trouble]:

@@ -53,9 +53,8 @@ def explain(job: "Job", key: int, start: int, count: int, total: int) -> Excepti
         )
 
     number, sample, code = first
-    for alarm, level in zip(job.rule.alarms, sample.alarms, strict=True):
-        if level > alarm.tolerance and np.isfinite(sample.value).all():
-            return Refusal(job.rule, f"{job.rule.method.upper()} does not apply: {alarm.text}")
+    if np.isfinite(sample.value).all() and (refusal := job.rule.refusal(sample.alarms)):
+        return refusal
     fault = job.rule.simulation.faults[abs(code) - 1] if code else None
     if fault and fault.refusal:
         return Refusal(job.rule, str(fault))
