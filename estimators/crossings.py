@@ -22,6 +22,8 @@ class Probe(NamedTuple):
     slope: Array
     pattern: Array  # a hash of the states before it: where that changes, g may break or turn
     pace: Array  # how fast those coordinates before it change that must not change fast
+    ahead: Array  # how far it is to the next change of the pattern, by Newton's method
+    behind: Array  # and to the last
 
 
 def farthest() -> float:
@@ -149,8 +151,17 @@ def _guess(left: Probe, right: Probe, lattice: Array) -> Array:
     from_left = abs(left.g - boundary) <= abs(right.g - boundary)
     near = _where(from_left, left, right)
     t = near.t - (near.g - boundary) / near.slope + jnp.where(from_left, 0.4, -0.4) * resolution()
-    smooth = (left.pattern == right.pattern) & (left.state != right.state)
-    return jnp.where(smooth & (left.t < t) & (t < right.t), t, (left.t + right.t) / 2)
+    t = jnp.where(left.pattern == right.pattern, t, _next_break(left, right))
+    changes = (left.pattern != right.pattern) | (left.state != right.state)
+    return jnp.where(changes & (left.t < t) & (t < right.t), t, (left.t + right.t) / 2)
+
+
+def _next_break(left: Probe, right: Probe) -> Array:
+    """The same for the pattern. `right` is heeded only if it may see the first change too."""
+    forwards, backwards = left.t + left.ahead, right.t - right.behind
+    agree = (right.behind < left.ahead) & (abs(forwards - backwards) < left.ahead / 4)
+    beyond = 0.4 * resolution()
+    return jnp.where(agree | (forwards >= right.t), backwards - beyond, forwards + beyond)
 
 
 def _where(condition: Array, first: Any, second: Any) -> Any:

@@ -108,7 +108,7 @@ def _shared_roots(flow: Flow, total: Var) -> list[Var]:
 
 def _formula(flow: Flow, var: Var, depth: int = 6) -> Hashable:
     """Equal for variables that are computed in the same way."""
-    if isinstance(var, Const) and not var.shape:
+    if isinstance(var, Const) and isinstance(var.value, np.ndarray) and not var.shape:
         return var.value.item()
     if not (depth and (node := flow.producer(var)) and len(node.outputs) == 1):
         return var

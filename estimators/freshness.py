@@ -19,6 +19,8 @@ from .interpreter import Interpreter, Scope
 from .primitives import INDEXING, REARRANGING
 from .program import CONTROL, Node, Program, Var
 
+_QUICKLY = {"xla_backend_optimization_level": 0}  # it runs only once
+
 
 def _unknown(program: Program, flow: Flow) -> set[Var]:
     """The variables that depend on an input, or on when a `while` loop ends."""
@@ -57,7 +59,7 @@ def fresh_draws(program: Program, flow: Flow) -> set[Node]:
     if not census.draws:
         return set()
     # Compiled by hand, so that it runs now even under the user's own `jit`.
-    shared = np.asarray(jax.jit(census.shared_draws).lower().compile()())
+    shared = np.asarray(jax.jit(census.shared_draws).lower().compile(_QUICKLY)())
     return {node for node, reused in zip(census.draws, shared, strict=True) if not reused}
 
 

@@ -1,7 +1,8 @@
 """SPA's terms in one replication: for each site, a line, its crossing, and the jump there."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +22,10 @@ from .crossings import (
 )
 from .lines import Lines
 from .rule import Alarm, Inputs, generic, substitute
-from .sites import Reading, Role, Sites
+from .sites import Reading, Role, Sites, as_uniform
 
 _AXIS_CHANCE = 0.5
+_FEW = 4  # numbers, whose derivatives are best taken forwards
 _LATTICE_REACH = 3.0  # standard deviations; beyond them, the search goes on only by chance
 
 ALARMS = (
@@ -68,29 +70,45 @@ class Path:
         self.sites, self.wrt, self.inputs, self.z = sites, wrt, inputs, z
         self.theta, self.unravel = ravel_pytree([inputs[i] for i in wrt])
         self.drawn = np.repeat([i in drawn for i in wrt], [jnp.size(inputs[i]) for i in wrt])
-        self.backwards = backwards
+        self.backwards, self.u = backwards, as_uniform(z)
 
-    def read(self, theta: Array, z: Array) -> Reading:
-        return self.sites.read_normal(substitute(self.inputs, self.wrt, self.unravel(theta)), z)
+    def read(self, theta: Array, z: Array, line: Array | None = None) -> Reading:
+        """Given a `line` from the replication to z, that may be an axis, it saves work on one."""
 
-    def slopes(self, z: Array, along: Array, redraw: Any = 0.0) -> tuple[Reading, Array, Array]:
-        """The reading, and the coordinates' slopes along a line and along some move of theta."""
+        def on_axis(z: Array) -> Array:
+            return jnp.where(moves, as_uniform(jnp.sum(jnp.where(moves, z, 0))), self.u)
+
+        inputs = substitute(self.inputs, self.wrt, self.unravel(theta))
+        if line is None or z.size <= _FEW:
+            return self.sites.read_normal(inputs, z)
+        moves = line != 0
+        phi = partial(lax.cond, moves.sum() == 1, on_axis, as_uniform)
+        return self.sites.read_normal(inputs, z, phi=phi)
+
+    def slopes(
+        self, z: Array, along: Array, moves: Array, line: Array | None = None
+    ) -> tuple[Reading, Array, Array]:
+        """The reading, and the coordinates' slopes along a line and along some moves of theta.
+
+        The first of the `moves` goes with the line.
+        """
 
         def coordinates(steps: Array) -> tuple[Array, Reading]:
-            theta = self.theta + (steps[0] * redraw + steps[1]) * generic(self.theta)
-            reading = self.read(theta, z + steps[0] * along)
+            theta = self.theta + jnp.sum(steps[:, None] * moves, axis=0)
+            reading = self.read(theta, z + steps[0] * along, line)
             return reading.coordinates, reading
 
-        both, reading = jax.jacfwd(coordinates, has_aux=True)(jnp.zeros(2))
-        return reading, both[:, 0], both[:, 1]
+        both, reading = jax.jacfwd(coordinates, has_aux=True)(jnp.zeros(len(moves)))
+        return reading, both[:, 0], both[:, 1:]
 
     def jump_terms(self, constants: Inputs, coins: Array, direct: bool) -> tuple:
         """The sum of the terms, of shape (outputs, parameters); their crossings; and the levels of
         the alarms.
         """
         count, visits = self.sites.moving, len(coins)
-        nominal, slopes, speeds = self.slopes(self.z, generic(self.z, 1), self.drawn)
-        g = nominal.coordinates[:count]
+        moves = np.stack([self.drawn, np.ones_like(self.drawn)]) * generic(self.theta)
+        nominal, slopes, speeds = self.slopes(self.z, generic(self.z, 1), moves)
+        g, speeds = nominal.coordinates[:count], speeds[:, 0]
         on_boundary = g == self.sites.lattice[:count] * jnp.round(g)
         atom = jnp.any(on_boundary & (abs(speeds[:count]) > 1e-9)).astype(float)
 
@@ -141,14 +159,11 @@ class Path:
     def _direct(self, site: Array, along: Array, varies: Array) -> tuple[Crossing, Array]:
         """The line must move no earlier site at all, or g might break where no probe looks."""
         start = jnp.sum(self.z * along)
-        t, rough, slope = only_crossing(
-            self._prober(site, along, np.full(len(self.sites.roles), True)), start
-        )
+        t, rough, slope = only_crossing(self._prober(site, along, direct=True), start)
         point, mass = self.z + (t - start) * along, jnp.where(abs(t) < farthest(), density(t), 0)
-        share, sides, slopes, point, alarms = self._across(site, point, along, mass)
+        share, sides, slopes, (speed,), alarms = self._across(site, point, along, mass, direct=True)
         crosses = share != 0
         rough |= (varies & (slope == 0)) | (crosses & ~(slopes.min() > 0))
-        (speed,) = self._gradient(site, point, of_z=False)
         rate = jnp.where(crosses, -mass * share * speed / slopes.max(), 0)
         return Crossing(rate, *sides), jnp.array([rough, *alarms], float)
 
@@ -168,34 +183,34 @@ class Path:
         low, high = jnp.clip(ndtri((window + jnp.arange(2)) / lines.windows), -reach, reach)
         zero = jnp.zeros_like(start)
         t, mass, lost = random_crossing(
-            self._prober(site, along, self.sites.roles == Role.PHASE),
+            self._prober(site, along, direct=False),
             (low, high),
             lambda t: lines.windows * density(jnp.minimum(abs(t), sure)),
             jnp.asarray(self.sites.lattice)[site],
-            Probe(start, state, zero, zero, jnp.uint32(0), zero),
+            Probe(start, state, zero, zero, jnp.uint32(0), zero, zero, zero),
             coins[2:],
         )
         point = self.z + (t - start) * along
-        share, sides, _, point, alarms = self._across(site, point, along, mass)
-        speed, normal = self._gradient(site, point, of_z=True)
+        share, sides, _, (speed, normal), alarms = self._across(site, point, along, mass, False)
         slope = jnp.sum(normal * along)
         expected = (1 - _AXIS_CHANCE) * jnp.sum(normal * lines.direction) ** 2
         expected += _AXIS_CHANCE * jnp.sum(lines.axes * normal**2)
         rate = jnp.where(share != 0, -mass * share * speed * slope / expected, 0)
         return Crossing(rate, *sides), jnp.array([lost, *alarms], float)
 
-    def _prober(self, site: Array, along: Array, paced: Any) -> Callable[[Array], Probe]:
+    def _prober(self, site: Array, along: Array, direct: bool) -> Callable[[Array], Probe]:
         roles, before = self.sites.roles, self.sites.before(site)
+        paced = np.logical_or(direct, roles == Role.PHASE)
         base = self.z - jnp.sum(self.z * along) * along
         mixers = np.random.default_rng(0).integers(2**32, size=len(roles), dtype=np.uint32) | 1
 
         def coordinates(t: Array) -> tuple[Array, Array]:
-            reading = self.read(self.theta, base + t * along)
+            reading = self.read(self.theta, base + t * along, along if direct else None)
             return reading.coordinates, reading.states
 
         def probe(t: Array) -> Probe:
             g, slopes, states = jax.jvp(coordinates, (t,), (jnp.ones_like(t),), has_aux=True)
-            pattern, pace = jnp.uint32(0), jnp.zeros_like(t)
+            pattern, (pace, ahead, behind) = jnp.uint32(0), jnp.zeros(3, t.dtype)
             if self.sites.ordered:
                 hashes = (2 * states).astype(jnp.int32).astype(jnp.uint32) * mixers
                 pattern = jnp.sum(
@@ -203,19 +218,28 @@ class Path:
                 )
             if self.sites.ordered and paced.any():
                 pace = jnp.max(jnp.where(before & paced, abs(slopes), 0))
-            return Probe(t, states[site], g[site], slopes[site], pattern, pace)
+            if self.sites.ordered and not direct:
+                zeros = jnp.where(before & ~paced & ~self.sites.lattice, -g / slopes, 0)
+                ahead, behind = (jnp.min(jnp.where(x > 0, x, jnp.inf)) for x in (zeros, -zeros))
+            return Probe(t, states[site], g[site], slopes[site], pattern, pace, ahead, behind)
 
         return probe
 
-    def _across(self, site: Array, point: Array, along: Array, mass: Array) -> tuple:
-        """This site's share of a crossing; the output and the site's slope on each side; the
-        point on the steeper side; and the levels of the last two of `ALARMS`.
+    def _across(self, site: Array, point: Array, along: Array, mass: Array, direct: bool) -> tuple:
+        """This site's share of a crossing; the output and the site's slope on each side; its
+        `_gradient` on the steeper side; and the levels of the last two of `ALARMS`.
         """
         eps = jnp.finfo(point.dtype).eps
         coarseness = eps / density(jnp.max(jnp.where(along == 0, 0, point), initial=0))  # u near 1
         gap = resolution() + jnp.minimum(4 * coarseness, 1e-3)
         sides = point + jnp.array([-gap, gap])[:, None] * along
-        (values, states, g, notes), slopes, speeds = jax.vmap(self.slopes, (0, None))(sides, along)
+        # With few parameters, these runs give the gradient as well.
+        each = direct and self.theta.size <= _FEW
+        moves = np.eye(self.theta.size) if each else generic(self.theta)[None]
+        moves, line = np.vstack([0 * moves[:1], moves]), along if direct else None
+        readings, slopes, by_theta = jax.vmap(lambda z: self.slopes(z, along, moves, line))(sides)
+        values, states, g, notes = readings
+        speeds = jnp.sum(by_theta * (generic(self.theta) if each else 1), axis=-1)
 
         # Sites that change with a continuous coordinate lie on this surface. Others only follow.
         later = abs(slopes[1]) > abs(slopes[0])
@@ -232,17 +256,21 @@ class Path:
         velocity = speed / slope
         apart = abs(velocity - velocity[site]) > eps**0.3 * (abs(velocity[site]) + eps**0.3)
         alarms = broken * mass, counts & jnp.any(here & apart)
-        point = jnp.where(later[site], sides[1], sides[0])
+        if each:
+            gradient: tuple = (jnp.where(later[site], by_theta[1, site], by_theta[0, site]),)
+        else:
+            gradient = self._gradient(site, jnp.where(later[site], sides[1], sides[0]), line)
         counts &= ~broken
         share, values = jnp.where(counts, 1 / sharing, 0), jnp.where(counts, values, 0)
-        return share, values, slopes[:, site], point, alarms
+        return share, values, slopes[:, site], gradient, alarms
 
-    def _gradient(self, site: Array, point: Array, of_z: bool) -> tuple[Array, ...]:
-        """Of a site's coordinate: in theta, and if asked in z."""
+    def _gradient(self, site: Array, point: Array, line: Array | None) -> tuple[Array, ...]:
+        """Of a site's coordinate: in theta, and unless it keeps to a `line` in z."""
 
         def coordinate(theta: Array, z: Array) -> Array:
-            return self.read(theta, z).coordinates[site]
+            return self.read(theta, z, line).coordinates[site]
 
-        few = self.theta.size + of_z * point.size <= 4
+        of_z = line is None
+        few = self.theta.size + of_z * point.size <= _FEW
         jacobian = jax.jacrev if self.backwards and not few else jax.jacfwd
         return jacobian(coordinate, (0, 1)[: 1 + of_z])(self.theta, point)

@@ -64,6 +64,7 @@ class Simulation:
         self.sampled = self.flow.downstream([self.u], _keeps_places)
         self.faults: list[Fault] = []
         self.window: Window | None = None
+        self._forms: dict[Callable, Simulation] = {}
 
     @cached_property
     def random(self) -> set[Var]:
@@ -82,15 +83,16 @@ class Simulation:
     def fresh(self) -> set[Node]:
         return fresh_draws(self.program, self.flow)
 
-    @cached_property
+    @property
     def bounded(self) -> "Simulation":
         """A loop that holds jumps gets a turn for each uniform, and is then like any other scan."""
-        jumps = self.jumps.reach([*self.inputs, self.u], {}).jumps
-        loops = {outer for e in jumps for outer in self.around[e.node] if outer.name == "while"}
-        if not loops:
-            return self
-        turns = max(self.u.size, 14) + 2
-        return self.rewritten(bound_loops(self.program, turns, loops.__contains__))
+        return self.form(_bounded)
+
+    def form(self, rewrite: Callable[["Simulation"], "Simulation"]) -> "Simulation":
+        """`rewrite` of this simulation, made and analysed only once."""
+        if rewrite not in self._forms:
+            self._forms[rewrite] = rewrite(self)
+        return self._forms[rewrite]
 
     def rewritten(self, program: Program) -> "Simulation":
         """Another form of the same model. Any further inputs hold its draws."""
@@ -111,6 +113,15 @@ class Simulation:
         if fault not in self.faults:
             self.faults.append(fault)
         return self.faults.index(fault) + 1
+
+
+def _bounded(model: Simulation) -> Simulation:
+    jumps = model.jumps.reach([*model.inputs, model.u], {}).jumps
+    loops = {outer for edge in jumps for outer in model.around[edge.node] if outer.name == "while"}
+    turns = max(model.u.size, 14) + 2
+    return (
+        model.rewritten(bound_loops(model.program, turns, loops.__contains__)) if loops else model
+    )
 
 
 def _keeps_places(edge: Edge) -> bool:

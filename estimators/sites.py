@@ -1,10 +1,12 @@
 """The sites of a model: each element of each operation that can jump, in one flat list."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +15,7 @@ from ..samplers import Distribution, LogNormal, Normal
 from ..samplers.gaussian import ndtr
 from .coordinates import FIRST_OPERAND, Gauge, jump_gauge, oscillates, turns_around
 from .edges import count_edges, edge_counters
-from .flow import Flow
+from .flow import Edge, Flow
 from .freshness import views
 from .interpreter import Scope
 from .jumps import Held, describe, form_of, parameter_at
@@ -22,6 +24,8 @@ from .program import Node, Program, Var
 from .simulation import Divisor, Notes, Run, Simulation
 from .source import inside_continuous_function
 from .taps import can_tap, tap
+
+_NEVER = 2**31 - 1
 
 
 class Role(IntEnum):
@@ -38,6 +42,12 @@ class Reading(NamedTuple):
     states: Array
     coordinates: Array
     notes: Notes
+
+
+@jax.jit
+def as_uniform(z: Array) -> Array:
+    info = jnp.finfo(z.dtype)
+    return jnp.clip(ndtr(z), info.tiny, 1 - info.epsneg)
 
 
 class Sites:
@@ -90,12 +100,26 @@ class Sites:
             if bends and not inside_continuous_function(node):
                 self.gauges[node] = FIRST_OPERAND, Role.PHASE if oscillates(node) else Role.TURN
 
-    def _upstream(self, node: Node) -> set[Node]:
-        """The operations that decide a node's operands, or whether it runs at all."""
+    def _upstream(self, node: Node) -> dict[Node, int]:
+        """The operations that decide a node's operands, or whether it runs at all.
+
+        With each, the least number of steps of the node's outermost scan that this takes.
+        """
         flow, around = self.simulation.flow, self.simulation.around
-        choices = (outer.inputs[0] for outer in around[node] if outer.name == "cond")
-        used = flow.upstream([*node.inputs, *choices])
-        return {other for other in around if not other.bodies and used.intersection(other.outputs)}
+        body = next((outer.bodies[0] for outer in around[node] if outer.name == "scan"), None)
+
+        def within_a_step(edge: Edge) -> bool:
+            return not (body and edge.target in body.inputs and edge.source in body.outputs)
+
+        start = {*node.inputs, *(outer.inputs[0] for outer in around[node] if outer.name == "cond")}
+        lags: dict[Var, int] = {}
+        for lag in itertools.count():
+            if not (new := flow.upstream(start, within_a_step) - lags.keys()):
+                break
+            lags |= dict.fromkeys(new, lag)
+            start = {edge.source for var in new for edge in flow.entering[var]}
+        used = ((other, [lags[var] for var in other.outputs if var in lags]) for other in around)
+        return {other: min(found) for other, found in used if found and not other.bodies}
 
     @cached_property
     def _tapped(self) -> tuple[Program, list[Node]]:
@@ -131,25 +155,37 @@ class Sites:
 
     @cached_property
     def _order(self) -> tuple[Any, Any, Any]:
-        """Each site's node and time, and for each moving node the nodes upstream of it."""
+        """Each site's node and time; and for each moving node, how soon each node can affect it."""
         times = schedule(self.simulation.program)[0]
         each = [
             np.repeat(times[n].ravel(), size // times[n].size) for n, size in self._sizes.items()
         ]
-        upstream = [[other in self._before[n] for other in self.gauges] for n in self._before]
-        return self._spread(range(len(self.gauges))), np.concatenate(each), np.array(upstream)
+
+        def delay(first: Node, then: Node) -> int:
+            if first not in self._before[then]:
+                return _NEVER
+            scans = [
+                [o for o in self.simulation.around[n] if o.name == "scan"] for n in (first, then)
+            ]
+            if scans[0] != scans[1] or times[then].ndim != 1 or times[then].size < 2:
+                return 1
+            step = abs(times[then][1] - times[then][0])
+            return max(1, self._before[then][first] * step + times[then][0] - times[first][0])
+
+        delays = [[delay(other, node) for other in self.gauges] for node in self._before]
+        return self._spread(range(len(self.gauges))), np.concatenate(each), np.array(delays)
 
     @property
     def ordered(self) -> bool:
         """Whether any site comes before a moving one."""
-        return bool(self._order[2].any())
+        return bool(np.any(self._order[2] < _NEVER))
 
     def before(self, site: Any, xp: Any = jnp) -> Any:
         """Which sites can bend or break the coordinate of a moving one."""
         if not self.ordered:
             return xp.zeros(len(self.roles), bool)
-        nodes, times, upstream = map(xp.asarray, self._order)
-        return upstream[nodes[site]][self._order[0]] & (times < times[site])
+        nodes, times, delays = map(xp.asarray, self._order)
+        return times[site] - times >= delays[nodes[site]][self._order[0]]
 
     def read(self, run: Run, inputs: Sequence[Array], u: Array) -> Reading:
         program, owners = self._tapped
@@ -167,10 +203,11 @@ class Sites:
         z: Array,
         divisors: Sequence[Divisor] = (),
         endless: bool = False,
+        phi: Callable[[Array], Array] = as_uniform,
     ) -> Reading:
-        """At the uniforms Phi(z). With `endless`, loops take every turn that they could."""
+        """At the uniforms `phi(z)`. With `endless`, loops take every turn that they could."""
         run = _FromNormals(self, divisors, endless)
-        return self.read(run, inputs, z if run.pending else _uniform(z))
+        return self.read(run, inputs, z if run.pending else phi(z))
 
     @cached_property
     def _late_views(self) -> set[Var]:
@@ -183,11 +220,6 @@ class Sites:
         return found if normal and not any(leaks) and found.isdisjoint(program.outputs) else set()
 
 
-def _uniform(z: Array) -> Array:
-    info = jnp.finfo(z.dtype)
-    return jnp.clip(ndtr(z), info.tiny, 1 - info.epsneg)
-
-
 class _FromNormals(Run):
     def __init__(self, sites: Sites, divisors: Sequence[Divisor], endless: bool) -> None:
         super().__init__(sites.simulation, divisors)
@@ -198,7 +230,7 @@ class _FromNormals(Run):
     def apply(self, node: Node, scope: Scope, operands: list, state: Notes) -> tuple[list, Notes]:
         if self.pending.isdisjoint(node.outputs):
             pairs = zip(node.inputs, operands, strict=True)
-            operands = [_uniform(x) if var in self.pending else x for var, x in pairs]
+            operands = [as_uniform(x) if var in self.pending else x for var, x in pairs]
         return super().apply(node, scope, operands, state)
 
     def branch(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:

@@ -54,6 +54,7 @@ def ndtr(z: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def ndtri(u: Array) -> Array:
     """The standard normal quantile. Unlike JAX's own, it vectorises on a CPU."""
     q = u - 0.5

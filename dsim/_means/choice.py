@@ -1,8 +1,8 @@
 """Which estimator differentiates which parameter: the user's, or the one that `auto` finds best."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, filterfalse
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,9 @@ from .._engine.runs import Budget
 from .._problem import Problem
 from ..estimators import GLR, IPA, METHODS, MVD, SF, SPA
 from ..estimators.errors import NotApplicableError
+from ..estimators.handwritten import HandwrittenSF
 from ..estimators.rule import Estimator, Rule
+from ..estimators.sites import Sites
 from .diagnostics import Severity, Trouble, gradient_troubles
 from .failures import ReplicationError
 from .job import Job
@@ -19,7 +21,8 @@ from .job import Job
 # A parameter goes down a rung while it has no method, or none that passes its pilot.
 _BY_LAWS = (SF(hold="needed"), MVD(hold="needed"))
 LADDER: tuple[tuple[Estimator, ...], ...] = ((IPA(),), _BY_LAWS, (SPA(),), (GLR(),), (SF(), MVD()))
-_MANY_JUMPS = 48
+_BY_HAND = HandwrittenSF(hold="needed")
+_SEVERAL_JUMPS, _MANY_JUMPS = 8, 48
 
 
 @dataclass(frozen=True)
@@ -126,26 +129,18 @@ def refusal(problem: Problem, leaf: int, found: Sequence[str] = ()) -> NotApplic
 
 def _choose(problem: Problem, budget: Budget, refused: dict[Rule, str]) -> Plan:
     for leaf in problem.wrt:
-        if all(problem.obstacle(each, leaf) for rung in LADDER for each in rung):
+        if all(problem.obstacle(each, leaf) for rung in (*LADDER, [_BY_HAND]) for each in rung):
             raise refusal(problem, leaf)
     trials: dict[int, list[_Trial]] = {leaf: [] for leaf in problem.wrt}
     reasons: dict[str, list[str]] = {}
     seen = set()
-    for rung, candidates in _rungs(problem):
-        pending = [leaf for leaf in candidates if not any(map(_ends_search, trials[leaf]))]
-        for estimator in rung:
-            leaves = tuple(i for i in pending if not problem.obstacle(estimator, i))
+    for rung in _rungs(problem, trials):
+        for estimator, leaves in rung:
             said = reasons.setdefault(estimator.name, [])
-            if isinstance(estimator, GLR) and all(any(map(_settles, trials[i])) for i in leaves):
-                estimator = GLR(diagonal=True)  # the dense form is dearer than SPA
             for rule in _rules(problem, estimator, leaves, refused, said) if leaves else ():
-                # With no draw to hold and no jump to cross, every method is IPA.
-                identity = (
-                    rule if rule.jumps else (rule.method if rule.held else "", rule.held, leaves)
-                )
-                if identity in seen:
+                if rule.identity in seen:
                     continue
-                seen.add(identity)
+                seen.add(rule.identity)
                 try:
                     tried = _try(Job(problem, rule, budget))
                 except NotApplicableError as error:
@@ -164,11 +159,43 @@ def _choose(problem: Problem, budget: Budget, refused: dict[Rule, str]) -> Plan:
     return Plan(owners, _reason(problem, trials, chosen), failure)
 
 
-def _rungs(problem: Problem) -> Iterator[tuple[Sequence[Estimator], Sequence[int]]]:
-    """Each rung, and the parameters that may try it.
+def _rungs(
+    problem: Problem, trials: dict[int, list[_Trial]]
+) -> Iterator[list[tuple[Estimator, tuple[int, ...]]]]:
+    """The methods of each rung, with the parameters that are to try them, given `trials` so far."""
 
-    If one of them needs SPA, the others that reach no discrete draw get it at almost no further
-    work, and as a rule with less variance. They leave the laws until after it.
+    def usable(estimator: Estimator, leaves: Iterable[int]) -> tuple[int, ...]:
+        return tuple(leaf for leaf in leaves if not problem.obstacle(estimator, leaf))
+
+    def lacking(enough: Callable[[_Trial], bool]) -> list[int]:
+        return [leaf for leaf, tried in trials.items() if not any(map(enough, tried))]
+
+    def rung(estimators: Sequence[Estimator], leaves: Container[int]) -> list:
+        pending = [leaf for leaf in lacking(_ends_search) if leaf in leaves]
+        return [(estimator, usable(estimator, pending)) for estimator in estimators]
+
+    yield rung(LADDER[0], trials)
+    waiting = _waiting_for_spa(problem)
+    yield rung(_BY_LAWS, trials.keys() - waiting)
+    by_spa = usable(SPA(), lacking(_ends_search))
+    yield [(SPA(search="direct"), by_spa)]
+
+    # A full search takes time in the square of the number of jumps, so quicker methods come first.
+    searched = [leaf for leaf in lacking(_ends_search) if leaf in by_spa]
+    jumps = Sites(problem.simulation.bounded, searched).moving if searched else 0
+    yield rung([_BY_HAND], trials if jumps > _SEVERAL_JUMPS else trials.keys() - by_spa)
+    yield rung([GLR(diagonal=True)], trials if jumps > _MANY_JUMPS else ())
+    yield [(SPA(search="full"), usable(SPA(), lacking(_settles)))]
+    yield [(GLR(), usable(GLR(), lacking(_settles)))]
+    yield rung(_BY_LAWS, waiting)
+    yield rung(LADDER[-1], trials)
+
+
+def _waiting_for_spa(problem: Problem) -> set[int]:
+    """The parameters that leave the laws until after SPA.
+
+    If one parameter needs SPA, the others that reach no discrete draw get it at almost no further
+    work, and as a rule with less variance.
     """
     simulation = problem.simulation
 
@@ -180,15 +207,8 @@ def _rungs(problem: Problem) -> Iterator[tuple[Sequence[Estimator], Sequence[int
         jumps = simulation.jumps.reach(simulation.variables([leaf]), {}).jumps
         return any(edge.node.name == "draw" for edge in jumps)
 
-    yield LADDER[0], problem.wrt
     jumpy = [leaf for leaf in problem.wrt if problem.obstacle(IPA(), leaf)]
-    waiting = (
-        [leaf for leaf in jumpy if not moves_a_count(leaf)] if any(map(needs_spa, jumpy)) else []
-    )
-    yield _BY_LAWS, [leaf for leaf in problem.wrt if leaf not in waiting]
-    yield from ((rung, problem.wrt) for rung in LADDER[2:-1])
-    yield _BY_LAWS, waiting
-    yield LADDER[-1], problem.wrt
+    return set(filterfalse(moves_a_count, jumpy)) if any(map(needs_spa, jumpy)) else set()
 
 
 def _try(job: Job) -> dict[int, _Trial]:
@@ -253,7 +273,7 @@ def _reason(problem: Problem, trials: dict[int, list[_Trial]], chosen: dict[int,
         own, parts = chosen[leaves[0]], [job.rule.reason]
         for rival in (trial for trial in trials[leaves[0]] if trial is not own):
             if rival.trouble.severity > own.trouble.severity:
-                why = f'whose pilot showed: "{rival.trouble.text.partition(". ")[0].rstrip(".")}"'
+                why = rival.trouble.in_a_pilot
             else:
                 why = "which had more variance for the work in a pilot"
             parts.append(f"not {rival.job.rule.method.upper()}, {why}")
