@@ -52,13 +52,15 @@ def survey(sites: Sites, rising: bool, backwards: bool) -> Survey:
     def fit(mean: Any, size: Any, log_length: Any) -> Lines:
         before = np.array([sites.before(site, np) for site in range(count)])
         felt = size > 1e-27
-        clean = felt[:count] & ~(before.astype(float) @ felt > 0)
+        unshared = ~(before.astype(float) @ felt > 0)
+        clean = felt[:count] & unshared
         steady = clean & (abs(mean) > (1 - 1e-6) * size[:count])
         if rising and np.any(felt[:count].any(axis=1) & ~steady.any(axis=1)):
             raise NotApplicableError(
                 "SPA found no line along which the argument of each jump only rises."
             )
-        direction = np.ones_like(mean)
+        # A site that nothing was seen to move still needs a line that moves no earlier one.
+        direction = (unshared | ~unshared.any(axis=1, keepdims=True)).astype(float)
         for usable in (felt[:count], clean, steady):
             kept = np.where(usable, np.sign(mean) * np.sqrt(abs(mean)), 0)
             direction = np.where(kept.any(axis=1, keepdims=True), kept, direction)
