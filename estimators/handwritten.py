@@ -82,6 +82,7 @@ class _Formula(NamedTuple):
             for step, others in self.steps:
                 numbers = step(*numbers, *(next(rest) for _ in others))
             offset, factor, power = numbers
+            offset = offset if self.base.kind is Normal else 0.0  # even if the factor is infinite
             # The law is singular where either is 0. As divisors, they are watched for that.
             named |= {} if isinstance(power, int) and power == 1 else {"root": 1 / power}
             return link(

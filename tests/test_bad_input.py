@@ -161,6 +161,19 @@ def test_an_index_past_the_end_of_u(name):
         dsim.gradient(dsim.Model(OVERRUNS[name], 3), 1.0)
 
 
+def test_habits_from_other_libraries():
+    with pytest.raises(TypeError, match=r"by keyword: loc, scale\. It got a value with no name"):
+        Normal(0.0, 1.0)
+    with pytest.raises(TypeError, match=r"by keyword: rate, mean\. It got scale="):
+        Exponential(scale=2.0)
+    with pytest.raises(TypeError, match=r"by keyword: .*volatility.*It got sigma="):
+        dsim.samplers.BrownianMotion(sigma=0.2)
+    for wrong in (5, (2, 3), jax.random.key(0), jax.random.PRNGKey(0)):
+        for law in (Normal(), dsim.samplers.GaussianCopula(correlation=0.5)):
+            with pytest.raises(TypeError, match=r"got a (size|key).*part of the model's `u`"):
+                law.sample(wrong)
+
+
 def test_a_sample_of_numbers_that_are_no_uniforms():
     with pytest.raises(ValueError, match=r"outside \[0, 1\]"):
         dsim.expectation(dsim.Model(lambda theta, u: Bernoulli(p=theta).sample(2 * u[0]), 1), 0.5)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import dsim
 from dsim.estimators import GLR, SF
-from dsim.models import exponential_sum
+from dsim.models import exponential_sum, house_selling
 from dsim.samplers import Bernoulli, Exponential, Normal
 from helpers import assert_covers, assert_gradient, assert_value, slope
 
@@ -124,6 +124,21 @@ def test_a_jacobian_that_is_sometimes_singular_is_refused():
     model = dsim.Model(lambda t, u: u[0] * (u[1] < 0.9) < t, 2)
     with pytest.raises(dsim.NotApplicableError, match="singular"):
         dsim.gradient(model, 0.5, method=GLR(uniforms=[0], diagonal=True))
+
+
+def test_a_surface_term_that_converges_slowly():
+    """A Weibull density falls to 0 as the root of its uniform."""
+    result = dsim.gradient(
+        house_selling(), {"price": 8.0, "scale": 10.0, "cost": 0.5}, method="glr", n=20_000
+    )
+
+    def mean(price=8.0, scale=10.0, cost=0.5):
+        offer = stats.weibull_min(2, scale=scale)
+        return cost / offer.sf(price) - offer.expect(lb=price, conditional=True)
+
+    at = {"price": 8.0, "scale": 10.0, "cost": 0.5}
+    truth = {k: slope(lambda x, k=k: mean(**{k: x}), at[k], 1e-3) for k in at}
+    assert_gradient(result, truth)
 
 
 def test_bad_options():

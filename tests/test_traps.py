@@ -14,6 +14,7 @@ from dsim.estimators import SF
 from dsim.samplers import (
     Bernoulli,
     Beta,
+    Binomial,
     Categorical,
     Exponential,
     Gamma,
@@ -154,6 +155,21 @@ def test_at_an_edge_auto_is_right_and_sf_warns():
             dsim.gradient(model, inside | {name: edge}, method=SF(hold="needed"))
 
 
+def test_an_edge_that_theta_does_not_move_is_harmless_backwards_too():
+    @dsim.model(uniforms=(2, 4))
+    def model(theta, u):
+        return Bernoulli(p=theta * jnp.array([[0.0], [1.0]])).sample(u).sum()
+
+    assert_gradient(dsim.gradient(model, np.full(4, 0.5), method="sf"), np.ones(4))
+
+
+def test_a_small_chance_in_many_trials_is_no_edge():
+    model = dsim.Model(lambda t, u: Binomial(n=1e8, p=t * jnp.array([0, 1e-8])).sample(u).sum(), 2)
+    assert_gradient(dsim.gradient(model, 2.0, method="sf"), 1.0)
+    with pytest.warns(dsim.BiasWarning), pytest.warns(dsim.VarianceWarning):
+        dsim.gradient(model, 1e-9, method="sf")
+
+
 def test_an_edge_hidden_among_many_draws():
     @dsim.model(uniforms=200)
     def loss(theta, u):
@@ -207,6 +223,28 @@ def test_a_crossing_that_antithetic_pairs_would_hide():
     with pytest.warns(dsim.BiasWarning, match="crosses zero"):
         model = of_normal(lambda x: x / abs(x) + x + 1)
         dsim.gradient(model, 0.0, method="ipa", sampling="antithetic")
+
+
+def test_only_a_constant_output_is_called_constant_in_antithetic_pairs():
+    model = dsim.Model(lambda theta, u: theta * jnp.sign(u[0] - 0.5), 1)
+    assert not dsim.expectation(model, 1.0, sampling="antithetic").warnings
+    with pytest.warns(dsim.VarianceWarning, match="same value"):
+        dsim.expectation(model, 0.0, sampling="antithetic")
+
+
+def test_noise_from_a_fixed_key_is_flagged():
+    model = dsim.Model(lambda theta, u: theta * jax.random.uniform(jax.random.key(0)), 1)
+    with pytest.warns(dsim.BiasWarning, match=r"jax.random.*test_traps.py.*from `u`"):
+        dsim.expectation(model, 1.0)
+
+
+@pytest.mark.parametrize(
+    "squares", [lambda x: x * x + 4 * x * x, lambda x: (x - 1) ** 2 + 3 * (x - 1) ** 4]
+)
+def test_the_kink_in_the_root_of_squares_that_vanish_together(squares):
+    with pytest.warns(dsim.BiasWarning, match="crosses zero"):
+        model = of_normal(lambda x: jnp.sqrt(squares(x)) + x**3)
+        dsim.hessian(model, 0.3, method="ipa", n=2000)
 
 
 def test_a_divisor_that_keeps_its_sign_is_harmless():
