@@ -17,6 +17,7 @@ from .flow import Flow
 from .jumps import form_of
 from .primitives import COMPARISONS
 from .program import Const, Node
+from .source import inside_jax_function
 
 _LONGEST_SORT = 256
 _NAN_STATE = 0.5
@@ -49,6 +50,8 @@ def jump_gauge(node: Node, flow: Flow, moves: bool, crossed: bool = True) -> Gau
     if name in ("sign", "atan2") or (
         name == "convert_element_type" and node.outputs[0].dtype == bool
     ):
+        return FIRST_OPERAND
+    if name == "bitcast_convert_type" and inside_jax_function(node, "signbit"):
         return FIRST_OPERAND
     if name in ("floor", "ceil", "round", "convert_element_type"):
         return _gauge(lambda x, _: x + 0.5 * (name == "round"), lattice=True)

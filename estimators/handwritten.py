@@ -26,19 +26,20 @@ from .source import inside_jax_function
 
 # How an operation on offset + factor B^power, at this place among its operands, changes the three.
 Step = Callable[..., tuple[Any, Any, Any]]
-_SCALINGS: dict[tuple[str, int], Step] = {
+Steps = dict[tuple[str, int], Step]
+_SCALINGS: Steps = {
     ("neg", 0): lambda o, f, p: (-o, -f, p),
     ("mul", 0): lambda o, f, p, y: (o * y, f * y, p),
     ("mul", 1): lambda o, f, p, y: (o * y, f * y, p),
     ("div", 0): lambda o, f, p, y: (o / y, f / y, p),
 }
-_OF_REALS = _SCALINGS | {
+_OF_REALS: Steps = _SCALINGS | {
     ("add", 0): lambda o, f, p, y: (o + y, f, p),
     ("add", 1): lambda o, f, p, y: (o + y, f, p),
     ("sub", 0): lambda o, f, p, y: (o - y, f, p),
     ("sub", 1): lambda o, f, p, y: (y - o, -f, p),
 }
-_OF_POSITIVES = _SCALINGS | {
+_OF_POSITIVES: Steps = _SCALINGS | {
     ("div", 1): lambda o, f, p, y: (o, y / f, -p),
     ("sqrt", 0): lambda o, f, p: (o, f**0.5, p / 2),
     ("pow", 0): lambda o, f, p, y: (o, f**y, p * y),
@@ -78,7 +79,7 @@ class _Formula(NamedTuple):
 
         def draw(u: Array, *values: Array) -> Array:
             rest, numbers = iter(values), (0.0, 1.0, 1)
-            named = {name: next(rest) for name in self.base.names}
+            named: dict[str, Any] = {name: next(rest) for name in self.base.names}
             for step, others in self.steps:
                 numbers = step(*numbers, *(next(rest) for _ in others))
             offset, factor, power = numbers

@@ -86,7 +86,7 @@ class Path:
         return self.sites.read_normal(inputs, z, phi=phi)
 
     def slopes(
-        self, z: Array, along: Array, moves: Array, line: Array | None = None
+        self, z: Array, along: Array, moves: Any, line: Array | None = None
     ) -> tuple[Reading, Array, Array]:
         """The reading, and the coordinates' slopes along a line and along some moves of theta.
 
@@ -201,6 +201,8 @@ class Path:
     def _prober(self, site: Array, along: Array, direct: bool) -> Callable[[Array], Probe]:
         roles, before = self.sites.roles, self.sites.before(site)
         paced = np.logical_or(direct, roles == Role.PHASE)
+        lattice = self.sites.lattice
+        gauged = ~paced & (~lattice | (roles == Role.MOVING))  # a still draw shows no boundaries
         base = self.z - jnp.sum(self.z * along) * along
         mixers = np.random.default_rng(0).integers(2**32, size=len(roles), dtype=np.uint32) | 1
 
@@ -219,7 +221,8 @@ class Path:
             if self.sites.ordered and paced.any():
                 pace = jnp.max(jnp.where(before & paced, abs(slopes), 0))
             if self.sites.ordered and not direct:
-                zeros = jnp.where(before & ~paced & ~self.sites.lattice, -g / slopes, 0)
+                boundaries = lattice * jnp.stack([jnp.floor(g), jnp.ceil(g)])
+                zeros = jnp.where(before & gauged, (boundaries - g) / slopes, 0)
                 ahead, behind = (jnp.min(jnp.where(x > 0, x, jnp.inf)) for x in (zeros, -zeros))
             return Probe(t, states[site], g[site], slopes[site], pattern, pace, ahead, behind)
 

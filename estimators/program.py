@@ -199,7 +199,7 @@ def _as_count(eqn: core.JaxprEqn, inputs: tuple[Var, ...]) -> Any:
     halving = {node.name for node, around in _convert(callee, inputs, (), ()).walk() if around}
     if halving.isdisjoint(("le_to", "lt_to")):
         return None
-    below, dtype = jnp.less if "le_to" in halving else jnp.less_equal, eqn.outvars[0].aval.dtype
+    below, dtype = jnp.less if "le_to" in halving else jnp.less_equal, _fresh(eqn.outvars)[0].dtype
     return _jaxpr(lambda a, v: below(a, v[..., None]).sum(axis=-1, dtype=dtype), inputs)
 
 

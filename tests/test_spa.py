@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from jax.scipy.special import logit
 from random_models import judge, random_case
 from scipy import integrate, stats
 
@@ -43,6 +44,8 @@ def test_jumps_that_are_crossed_once():
         (lambda t, v, w: jnp.where(v < t, t * w, 0), 0.6),
         (lambda t, v, w: lax.cond(v < t, lambda: w, lambda: -t), 0.7),
         (lambda t, v, w: jnp.sign(normal(v) - t), -2 * norm.pdf(0.6)),
+        (lambda t, v, w: jnp.copysign(w, v - t), -1.0),
+        (lambda t, v, w: logit(t * v) < 0, -0.5 / 0.6**2),
         (lambda t, v, w: jnp.argmax(jnp.array([t * v, w])), -0.5),
         (lambda t, v, w: jnp.argsort(jnp.array([t * v, w, 2.0]))[1], -0.5),
         (lambda t, v, w: jnp.maximum(v, w) < t, 1.2),  # flat in one uniform or the other
