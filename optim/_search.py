@@ -1,6 +1,5 @@
 """A search as the host sees it: its state, its history, and how to take it further."""
 
-import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
+from ._display.progress import progress_bar
 from ._loop import GROWTH_LIMIT, Block, Failure, Loop, Record, State
 
 MOST_STEPS = 2**31  # later places in a run's stream of keys are for fresh samples
-_BLOCK_SECONDS, _QUIET_SECONDS = 0.2, 2.0
+_BLOCK_SECONDS = 0.2
 _FIRST_CHECK = 256
 
 _NOT_FINITE = "NaN or infinite. If the model is undefined there, keep theta away with `bounds`."
@@ -132,14 +131,7 @@ def run(
         precise: Asked whenever the number of steps has doubled.
         on_failure: Gets a run and its code, and ends that run or mends the oracle.
     """
-    bar = progress is not False and tqdm(
-        initial=search.step,
-        total=search.target,
-        delay=0 if progress else _QUIET_SECONDS,
-        mininterval=0.2 if sys.stderr and sys.stderr.isatty() else 1.0,
-        unit=" steps",
-        leave=False,
-    )
+    bar = progress_bar(progress, initial=search.step, total=search.target, unit=" steps")
     try:
         while search.step < search.target and not all(search.ends):
             loop, before, began = search.loop, search.step, time.perf_counter()
@@ -151,8 +143,7 @@ def run(
                 search = on_failure(search, int(failed), int(codes[failed]))
                 if not search.ends[failed]:
                     break  # the others get a try with the new oracle
-            if bar is not False:
-                bar.update(search.step - before)
+            bar.update(search.step - before)
             if precise and search.step == check and precise(search):
                 return search, "tolerance"
     except KeyboardInterrupt:
@@ -160,8 +151,7 @@ def run(
             raise
         return search, "interrupt"
     finally:
-        if bar is not False:
-            bar.close()
+        bar.close()
     return search, "steps"
 
 
