@@ -6,10 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .optim._display.names import entries, flat, label
-from .optim._display.tables import aligned as table
-
-__all__ = ["entries", "label", "table"]
+from .optim._display.names import flat, label
 
 
 def by_leaf(root: str, value: Any, axes: slice = slice(None)) -> list[list[str]]:

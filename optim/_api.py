@@ -13,9 +13,10 @@ import optax
 from jax import Array
 
 from ._differences import Differences
+from ._layout import Layout
 from ._loop import Loop
 from ._oracle import Oracle, Query, Sample
-from ._region import Layout, Space
+from ._region import Space
 from ._report import report
 from ._search import Search, run
 from ._settings import aimed, first_thetas, resumed, tolerance

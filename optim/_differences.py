@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._checks import check_positive
 from ._oracle import Query, Sample
-from ._steps import check_positive
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,9 +11,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from ._layout import Layout
 from ._multipliers import Duals, lagrangian, restraint
 from ._oracle import Oracle, Query, Sample
-from ._region import Layout, Region, Space
+from ._region import Region, Space
 from ._steps import SCALE_OF_ZERO, memory, self_tuning
 
 GROWTH_LIMIT = 1e12

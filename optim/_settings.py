@@ -8,19 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._checks import check_positive, whole
 from ._search import MOST_STEPS, Search
 from ._solution import Solution, Solutions
-from ._steps import check_positive
 from ._uncertainty import Z95, judge
 
 DEFAULT_STEPS, DEFAULT_CAP = 2000, 2**20
-
-
-def whole(name: str, value: Any) -> int:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and 1 <= float(value) < 2**62 and float(value).is_integer()):
-        raise ValueError(f"{name} must be a whole number, at least 1, but is {value!r}.")
-    return int(value)
 
 
 def first_thetas(theta0: Any, starts: Any) -> list[Any]:

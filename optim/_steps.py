@@ -1,7 +1,5 @@
 """Step sizes and averaging, as optax schedules and transformations."""
 
-import math
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -10,17 +8,13 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ._checks import check_positive
+
 SCALE_OF_ZERO = 0.1  # a parameter that starts at 0 says nothing of its size
 
 _FIRST_STEP, _LONGEST_STEP = 0.1, 0.25  # as shares of a parameter's size
 _LEARNING = 0.6
 _WARY_STEPS = 300
-
-
-def check_positive(name: str, value: Any, zero: bool = False) -> None:
-    if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf and (value or zero)):
-        kind = "a number, 0 or more" if zero else "a positive number"
-        raise ValueError(f"{name} must be {kind}, but is {value!r}.")
 
 
 def power_schedule(gain: float, *, power: float = 2 / 3, delay: float = 0.0) -> optax.Schedule:

@@ -21,6 +21,7 @@ Z95 = 1.959964
 _LEAST_STEPS, _MOST_UNKNOWNS = 16, 256
 _SIGNIFICANT = 4.5
 _STILL = 1e-7  # of its size: an unknown that varies less is taken not to vary
+_FAILS_NEARBY = "The gradient fails at or near the result, so theta has no error bar."
 
 
 class Verdict(NamedTuple):
@@ -96,9 +97,6 @@ def judge(search: Search, record: Record) -> list[Verdict]:
                 wider = np.maximum(8 * widths[run], 0.05 * abs(centres[run]))
                 widths[run] = widths[run] / 5 if np.isnan(verdict.stderr).any() else wider
     return verdicts
-
-
-_FAILS_NEARBY = "The gradient fails at or near the result, so theta has no error bar."
 
 
 def _directions(swings: Any, count: int) -> Any:

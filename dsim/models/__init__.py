@@ -1,4 +1,7 @@
-"""Published models, written as a user would write them. `EXAMPLES` has parameters for each."""
+"""Published models, written as a user would write them; and options, with their Greeks.
+
+`EXAMPLES` pairs the models that `python -m dsim` runs with parameters for them.
+"""
 
 from .._model import Model
 from .chains import finite_buffer, house_selling, queue_chain, random_walk

@@ -71,9 +71,10 @@ def _cells(row: Record) -> tuple[str, ...]:
 
 def plus_minus(row: Record) -> str:
     """An estimate, and half of its interval."""
-    half = two_digits(row["high"] / 2 - row["low"] / 2) if row["stderr"] else "0"
-    x = rounded(row["estimate"], row["stderr"])
-    return f"{x} \N{PLUS-MINUS SIGN} {half}" if math.isfinite(row["estimate"]) else x
+    if not math.isfinite(x := row["estimate"]):
+        return str(x)
+    half = (row["high"] - row["low"]) / 2
+    return f"{rounded(x, half)} \N{PLUS-MINUS SIGN} {two_digits(half)}"
 
 
 def two_digits(error: float) -> str:
