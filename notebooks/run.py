@@ -83,7 +83,9 @@ def save(notebook: NotebookNode, path: Path) -> None:
 def with_palette(png: str) -> str:
     """The picture in 256 colours, which takes about a third of the space."""
     image, stored = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
-    image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(stored, "png", optimize=True)
+    image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
+        stored, "png", optimize=True
+    )
     return base64.b64encode(stored.getvalue()).decode()
 
 
