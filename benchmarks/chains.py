@@ -8,9 +8,9 @@ from timing import best_of, print_table, use_one_core
 
 use_one_core()
 
-import dsim  # noqa: E402
-from dsim.estimators import MVD, SF  # noqa: E402
-from dsim.models import queue_chain, random_walk  # noqa: E402
+import dsim
+from dsim.estimators import MVD, SF
+from dsim.models import queue_chain, random_walk
 
 QUEUE = queue_chain()
 gradient = partial(dsim.gradient, progress=False)

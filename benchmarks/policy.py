@@ -10,12 +10,12 @@ from timing import best_of, print_table, use_one_core
 
 use_one_core()
 
-import jax  # noqa: E402
-import jax.numpy as jnp  # noqa: E402
-import optax  # noqa: E402
+import jax
+import jax.numpy as jnp
+import optax
 
-import dsim  # noqa: E402
-from dsim.samplers import Categorical, Normal  # noqa: E402
+import dsim
+from dsim.samplers import Categorical, Normal
 
 STEPS, BATCH = 20, 256
 

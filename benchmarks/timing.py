@@ -3,9 +3,9 @@
 import itertools
 import os
 import platform
+import sys
 import time
-
-import jax
+from importlib.metadata import version
 
 
 def use_one_core():
@@ -13,7 +13,16 @@ def use_one_core():
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     else:
-        print("This system cannot pin a process: dsim will use all cores, and numba one.")
+        print("This system cannot pin a process: dsim will use all cores.", file=sys.stderr)
+
+
+def cores():
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+def report(case, code, figure):
+    """A row for the table of `speed`."""
+    print(f"| {case} | {code} | {figure} |", flush=True)
 
 
 def seconds(function):
@@ -29,6 +38,6 @@ def best_of(functions, rounds=5):
 
 
 def print_table(header, rows):
-    print(f"\nJAX {jax.__version__}, Python {platform.python_version()}\n")
+    print(f"\nJAX {version('jax')}, Python {platform.python_version()}\n")
     for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -21,12 +21,12 @@ from timing import print_table, use_one_core
 
 use_one_core()
 
-import jax  # noqa: E402
-import jax.numpy as jnp  # noqa: E402
-import numpy as np  # noqa: E402
+import jax
+import jax.numpy as jnp
+import numpy as np
 
-import dsim  # noqa: E402
-from dsim.samplers import Exponential, Poisson  # noqa: E402
+import dsim
+from dsim.samplers import Exponential, Poisson
 
 SOLVERS = ("ADAM", "ALOE", "ASTRODF", "NELDMD", "RNDSRCH", "SPSA", "STRONG")
 RUNS, SHARES = 10, np.arange(1, 11) / 10

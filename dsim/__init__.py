@@ -14,6 +14,8 @@ from ._results import Estimate, Gradient, Hessian
 from ._risk import Quantile, cvar, order_statistic, quantile
 from ._second_order import hessian
 from ._surrogate import surrogate
+from ._sweep import sweep
+from ._sweep_table import Sweep
 from .estimators.errors import BiasWarning, NotApplicableError, VarianceWarning
 from .optim import ConvergenceWarning
 
@@ -33,6 +35,7 @@ __all__ = [
     "NotApplicableError",
     "Optimum",
     "Quantile",
+    "Sweep",
     "VarianceWarning",
     "cdf",
     "compare",
@@ -52,4 +55,5 @@ __all__ = [
     "samplers",
     "simulate",
     "surrogate",
+    "sweep",
 ]

@@ -1,5 +1,6 @@
 """A model at given parameters and data: traced once for each structure, then reused."""
 
+import copy
 import traceback
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +17,7 @@ from ._cost import require_memory
 from ._model import Model, arrange_uniforms, count_uniforms, traces_of
 from .estimators.errors import NotApplicableError
 from .estimators.program import Traced, Var, trace
-from .estimators.rule import Estimator, Rule
+from .estimators.rule import Estimator, Rule, substitute
 from .estimators.simulation import Simulation
 from .estimators.source import is_library, place
 
@@ -104,6 +105,13 @@ class Problem:
         self.wanted = select(self._theta.unflatten(range(first, first + len(named))), wrt)
         self.wrt = tuple(jax.tree.leaves(self.wanted))
         self.view_places = {name: first + len(named) + i for i, name in enumerate(self.view.inputs)}
+
+    def at(self, theta: Any) -> "Problem":
+        """The same, at another theta of the same form."""
+        other, first = copy.copy(self), len(self._trace.captured)
+        values = list(map(check_parameter, self._names, jax.tree.leaves(theta)))
+        other.inputs = substitute(self.inputs, range(first, first + self.parameters), values)
+        return other
 
     def differentiate(self, wanted: Any) -> None:
         """Instead of what `wrt` said: a pytree of places among the inputs."""

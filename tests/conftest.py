@@ -2,6 +2,7 @@ import gc
 import os
 from importlib.metadata import version
 
+import jax
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -14,3 +15,4 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(200_000, 50, 100)  # tracing makes many small objects
+jax.config.update("jax_num_cpu_devices", 4)

@@ -5,6 +5,8 @@ import contextlib
 import jax
 import numpy as np
 
+from dsim._native import machine
+
 
 def flat(tree):
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree)])
@@ -50,6 +52,14 @@ _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **_: _compilations.append(event) if "backend_compile" in event else None
 )
+
+
+def _counted(text, owner, compiled=machine._compiled):
+    _compilations.append("native")
+    return compiled(text, owner)
+
+
+machine._compiled = _counted
 
 
 @contextlib.contextmanager

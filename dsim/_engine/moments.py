@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,6 +78,10 @@ class Moments:
         by_lane = errors**2 * (count * (count - 1) * sections / (sections - 1))
         counts = np.full(sections, count // sections)
         return cls(count, mean, by_lane.sum(axis=-1), by_lane, count * errors, counts)
+
+    def __getitem__(self, columns: Any) -> "Moments":
+        parts = self.mean, self.squares, self.by_lane, self.deviations
+        return Moments(self.count, *(x[columns] for x in parts), self.counts)  # type: ignore[call-arg, arg-type]
 
     def __add__(self, other: "Moments") -> "Moments":
         count, gap = self.count + other.count, other.mean - self.mean

@@ -115,6 +115,9 @@ class Tally:
     def of(cls, streams: Sequence[Moments]) -> "Tally":
         return cls(functools.reduce(operator.add, streams), np.array([s.mean for s in streams]))
 
+    def __getitem__(self, columns: Any) -> "Tally":
+        return Tally(self.pooled[columns], self.means[:, columns])
+
     def __add__(self, other: "Tally") -> "Tally":
         pooled = self.pooled + other.pooled
         share = other.pooled.count / pooled.count
@@ -223,15 +226,7 @@ def chunks(
     """`task((start, count))` for consecutive spans of replications, in order."""
     workers = _workers(kernels)
     pool = ThreadPoolExecutor(workers, thread_name_prefix="dsim")
-    bar = tqdm(
-        total=total * streams,
-        disable=progress is False,
-        delay=0 if progress else _QUIET_SECONDS,
-        mininterval=0.2 if sys.stderr and sys.stderr.isatty() else 1.0,
-        unit=" replications",
-        unit_scale=True,
-        leave=False,
-    )
+    bar = progress_bar(total * streams, progress, "replications")
 
     def results(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
         # Hosts must make the same calls in the same order, so there no thread may run ahead.
@@ -255,6 +250,19 @@ def chunks(
     finally:
         bar.close()
         pool.shutdown(cancel_futures=True)
+
+
+def progress_bar(total: int, progress: bool | None, unit: str) -> tqdm:
+    """With no `progress`, it shows only once the wait is long."""
+    return tqdm(
+        total=total,
+        disable=progress is False,
+        delay=0 if progress else _QUIET_SECONDS,
+        mininterval=0.2 if sys.stderr and sys.stderr.isatty() else 1.0,
+        unit=f" {unit}",
+        unit_scale=total > 1000,
+        leave=False,
+    )
 
 
 def _spans(kernels: Sequence[Sized], total: int, streams: int) -> Iterator[tuple[int, int]]:

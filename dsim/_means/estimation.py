@@ -81,21 +81,24 @@ def estimate_gradient(
 
     def task(plan: Plan) -> tuple[Gradient, list[Trouble], Plan]:
         since = began or time.perf_counter()
-        measured = measure(problem, plan, budget, value)
-        parts = measured.owned()
-        result = Gradient(
-            **_common(plan.jobs[0], measured.outcome, measured.troubles, since),
-            grad=problem.as_jacobian({i: job.block(t.pooled.mean, i) for i, job, t in parts}),
-            grad_stderr=problem.as_jacobian({i: job.block(t.stderr, i) for i, job, t in parts}),
-            method=plan.method,
-            reason=plan.account,
-        )
-        return result, measured.troubles, plan
+        measured = measure(plan, budget, value)
+        return as_gradient(measured, since), measured.troubles, plan
 
     return with_plan(problem, estimator, budget, task)
 
 
-def measure(problem: Problem, plan: Plan, budget: Budget, value: bool) -> Measurement:
+def as_gradient(measured: Measurement, began: float) -> Gradient:
+    plan, parts, problem = measured.plan, measured.owned(), measured.plan.jobs[0].problem
+    return Gradient(
+        **_common(plan.jobs[0], measured.outcome, measured.troubles, began),
+        grad=problem.as_jacobian({i: job.block(t.pooled.mean, i) for i, job, t in parts}),
+        grad_stderr=problem.as_jacobian({i: job.block(t.stderr, i) for i, job, t in parts}),
+        method=plan.method,
+        reason=plan.account,
+    )
+
+
+def measure(plan: Plan, budget: Budget, value: bool) -> Measurement:
     def precise(tallies: list[Tally]) -> bool:
         return all(
             _precise(job, tally, job.places.derivative[:, job.columns_of(leaf)])
@@ -105,12 +108,16 @@ def measure(problem: Problem, plan: Plan, budget: Budget, value: bool) -> Measur
     outcome = run(plan.jobs, budget, precise if budget.tolerant else None)
     if plan.failure:
         raise plan.failure
+    return judged(plan, outcome, budget, value)
+
+
+def judged(plan: Plan, outcome: Outcome, budget: Budget, value: bool = True) -> Measurement:
     troubles = list(value_troubles(plan.jobs[0], outcome.tallies[0])) if value else []
     troubles += shortfall(budget, outcome.stopped)
-    return Measurement(plan, outcome, troubles + plan_troubles(problem, plan, outcome.tallies))
+    return Measurement(plan, outcome, troubles + plan_troubles(plan, outcome.tallies))
 
 
-def plan_troubles(problem: Problem, plan: Plan, tallies: list[Tally]) -> list[Trouble]:
+def plan_troubles(plan: Plan, tallies: list[Tally]) -> list[Trouble]:
     """Those of the derivatives, each once. A bias comes with the methods that are free of it."""
     found = [Trouble(Severity.BIASED, job.rule.bias) for job in plan.jobs if job.rule.bias]
     for leaf, job, tally in _owned(plan, tallies):
@@ -118,7 +125,7 @@ def plan_troubles(problem: Problem, plan: Plan, tallies: list[Tally]) -> list[Tr
     troubles = []
     for severity, text, shared_by in dict.fromkeys(found):
         tried = [*shared_by, *(job.rule.method for job in plan.jobs)]
-        cure = advice(problem, tried) if severity == Severity.BIASED else ""
+        cure = advice(plan.jobs[0].problem, tried) if severity == Severity.BIASED else ""
         troubles.append(Trouble(severity, f"{text} {cure}".strip()))
     return troubles
 

@@ -93,17 +93,15 @@ class Job(Columns):
         size = min(self.budget.n / 16, _PILOT_WORK / (self.kernel.work + 1))
         return self.budget.aside(power_of_two_below(np.clip(size, *_PILOT)), purpose)
 
+    def replication(self, *given: Array) -> tuple:
+        """What the kernel runs, on the inputs and then the uniforms."""
+        (*inputs, baseline, u), own = given, self.rule.simulation.u.size
+        *columns, fault = self.rule.sample(inputs, u[:own], u[own:], baseline)
+        return columns, fault
+
     def _compile(self) -> Kernel:
-        rule, own = self.rule, self.rule.simulation.u.size
-
-        def replication(*given: Array) -> tuple:
-            *inputs, baseline, u = given
-            *columns, fault = rule.sample(inputs, u[:own], u[own:], baseline)
-            return columns, fault
-
-        return Kernel(
-            replication, self.inputs, own + rule.spare, self.budget.sampling, self.budget.devices
-        )
+        uniforms, budget = self.rule.simulation.u.size + self.rule.spare, self.budget
+        return Kernel(self.replication, self.inputs, uniforms, budget.sampling, budget.devices)
 
     def _fit_baseline(self, fitted: Floats) -> None:
         """Regresses the derivative on what has mean zero: the scores, and any contrasts."""

@@ -76,7 +76,7 @@ def _by_parts(problem: Problem, plan: Plan, budget: Budget, batches: Batches) ->
 
     sources = [(recording, budget.key) for recording in recordings.values()]
     found = _run(problem, sources, budget, batches, statistics, plan.method)
-    biases = [t for t in plan_troubles(problem, plan, pilots) if t.severity >= Severity.BIASED]
+    biases = [t for t in plan_troubles(plan, pilots) if t.severity >= Severity.BIASED]
     return replace(found, reason=found.reason + plan.account, troubles=biases + found.troubles)
 
 

@@ -155,7 +155,7 @@ class _Sensitivity:
         in_tail = ranking.n * np.minimum(ranking.alpha, 1 - ranking.alpha).min()
 
         def task(plan: Plan) -> Measurement:
-            measured = measure(problem, plan, budget, value)
+            measured = measure(plan, budget, value)
             self.part = measured.outcome.n // min(
                 power_of_two_below(in_tail / _ENOUGH_FOR_SLOPE), 16
             )

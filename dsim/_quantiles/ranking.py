@@ -19,7 +19,7 @@ LEAST_IN_TAIL = 20
 _NEAR = 3  # standard deviations of a rank: the true quantile lies this near to the sample's
 _WINDOW = 12  # likewise; what lies farther from the quantile so far is only counted
 _KEPT = 2**22  # numbers
-_TIES = 3
+_TIES, _MANY_VALUES = 3, 12
 
 
 class NoDensity(NotApplicableError):
@@ -42,6 +42,7 @@ class Ranking:
         atom: Between the neighbours, a value that many replications share; or NaN.
         widest: The largest spacing between the neighbours, as a share of their distance.
         spread: The scale of each output.
+        eps: The relative spacing of the numbers that the model computes with.
     """
 
     n: int
@@ -53,11 +54,17 @@ class Ranking:
     atom: Floats
     widest: Floats
     spread: Floats
+    eps: float
 
     @property
     def margin(self) -> Floats:
         """A distance from the quantile that is negligible, yet well above rounding."""
-        return 1e-8 * self.spread + 1e-14 * abs(self.level.point) + 1e-300
+        rounding = min(32, 1e-6 / self.eps) * self.eps * abs(self.level.point)
+        return (
+            max(1e-8, 8 * self.eps) * self.spread
+            + rounding
+            + (1e-300 if self.eps < 1e-9 else 1e-30)
+        )
 
     @property
     def spacings(self) -> Floats:
@@ -101,7 +108,11 @@ class Outputs:
     def rank(self, alpha: Floats) -> Ranking:
         tail = np.minimum(alpha, 1 - alpha)
         gap = np.minimum(_NEAR * np.sqrt(alpha * (1 - alpha) / self.n), tail / 2)
-        windows = [[_Window(a) for a in alpha] for _ in range(self.problem.simulation.output.size)]
+        eps = float(np.finfo(self.budget.dtype).eps)
+        windows = [
+            [_Window(a, coarse=eps > 1e-9) for a in alpha]
+            for _ in range(self.problem.simulation.output.size)
+        ]
         spread = None
         for block in self:
             spread = _spread(block) if spread is None else spread
@@ -110,7 +121,7 @@ class Outputs:
                     window.add(values.ravel())
         found = np.array([list(map(_Window.read, row, gap)) for row in windows])
         levels = (Level(*np.moveaxis(found[..., i : i + 3], -1, 0)) for i in (0, 3, 6))
-        return Ranking(self.n, alpha, gap, *levels, found[..., 9], found[..., 10], spread)  # type: ignore[arg-type, call-arg]
+        return Ranking(self.n, alpha, gap, *levels, found[..., 9], found[..., 10], spread, eps)  # type: ignore[arg-type, call-arg]
 
     def name(self, output: int) -> str:
         places = self.problem.as_output(np.arange(self.problem.simulation.output.size))
@@ -147,10 +158,14 @@ def _spread(block: Floats) -> Floats:
 
 
 class _Window:
-    """The values near one quantile, with their counts, and how many values lie below them."""
+    """The values near one quantile, with their counts, and how many values lie below them.
 
-    def __init__(self, alpha: float) -> None:
-        self.alpha, self.seen, self.below = alpha, 0, 0
+    Args:
+        coarse: Whether the values are in float32, where some coincide by rounding alone.
+    """
+
+    def __init__(self, alpha: float, coarse: bool = False) -> None:
+        self.alpha, self.coarse, self.seen, self.below = alpha, coarse, 0, 0
         self.low, self.high = -np.inf, np.inf
         self.values, self.counts = np.zeros(0), np.zeros(0, int)
         self.pending: list[Floats] = []
@@ -175,15 +190,18 @@ class _Window:
         at = np.searchsorted(ends, ranks)
         share = np.clip((ends[at] - alphas * self.seen) / self.counts[at], 0, 1)
         near = np.arange(at[0], at[2] + 1)
+        rounded = self.coarse and len(near) >= _MANY_VALUES
+        usual = float(np.quantile(self.counts[near], 0.9)) if rounded else 1.0
+        ties = _TIES + 6 * usual * rounded
         # A smaller atom cannot move the quantile by much of its standard error.
-        least = max(_TIES, math.sqrt(self.alpha * (1 - self.alpha) * self.seen) / 4)
+        least = max(ties, math.sqrt(self.alpha * (1 - self.alpha) * self.seen) / 4)
         largest = near[self.counts[near].argmax()]
-        atoms = [at[1]] * int(self.counts[at[1]] >= _TIES) + [largest] * int(
+        atoms = [at[1]] * int(self.counts[at[1]] >= ties) + [largest] * int(
             self.counts[largest] >= least
         )
         fields = np.stack([self.values[at], share, self.counts[at]], axis=1)
         spacings = np.diff(self.values[near])
-        widest = spacings.max() / spacings.sum() if spacings.size else 0.0
+        widest = spacings.max() / spacings.sum() / usual if spacings.size else 0.0
         return [*fields.ravel(), self.values[atoms[0]] if atoms else np.nan, widest]
 
     def _merge(self) -> None:

@@ -1,0 +1,137 @@
+"""How time and memory grow, and what a first call costs. Part of `speed`."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+from functools import partial
+
+from timing import best_of, cores, report, seconds, use_one_core
+
+if os.environ.get("ONE_CORE"):
+    use_one_core()
+
+import jax.numpy as jnp
+import numpy as np
+
+import dsim
+from dsim import models
+from dsim.samplers import Exponential
+
+SMALL = [
+    "pert",
+    "reliability",
+    "queue",
+    "call",
+    "digital",
+    "mining",
+    "deadline",
+    "mission",
+    "sojourn",
+    "barrier",
+]
+QUEUE = {"arrival": 1.0, "service": 0.8}
+
+
+def longest(size):
+    """A static model with so many parameters."""
+
+    def time(means, u):
+        times = Exponential(mean=means).sample(u)
+        return times.max() + jnp.sqrt(1 + (times**2).sum())
+
+    return dsim.Model(time, size), np.linspace(1, 2, size)
+
+
+def problem(name, size):
+    if name == "parameters":
+        return longest(size)
+    if name == "scan":
+        return models.gg1_queue(size), QUEUE
+    if name == "chain":
+        return models.queue_chain().horizon(size), QUEUE
+    return models.EXAMPLES[name]
+
+
+def measure(name, size, n, repeats):
+    """In this process: the first call, the best later one, and the peak memory in MiB."""
+    run = partial(dsim.gradient, *problem(name, size), n=n, progress=False)
+    first = seconds(run)
+    (later,) = best_of([run], repeats) if repeats else [0]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return first, later, peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def afresh(name, size=0, n=100_000, repeats=3, **environment):
+    command = [sys.executable, "-W", "ignore", __file__, json.dumps([name, size, n, repeats])]
+    return json.loads(subprocess.check_output(command, env=os.environ | environment))
+
+
+def gradient_over_simulation():
+    for size, n in ((2, 2**25), (1000, 2**17)):
+        model, theta = longest(size)
+        runs = [partial(dsim.gradient, method=method) for method in ("ipa", "sf")]
+        runs = [
+            partial(run, model, theta, n=n, progress=False) for run in (dsim.expectation, *runs)
+        ]
+        plain, ipa, sf = best_of(runs)
+        found = f"IPA **{ipa / plain:.1f}x**, SF **{sf / plain:.1f}x**"
+        report("Gradient over plain simulation", f"{size:,} parameters", found)
+
+
+def all_cores():
+    for name, size, n in (
+        ("pert", 0, 2**25),
+        ("scan", 500, 2**18),
+        ("barrier", 0, 2**21),
+        ("chain", 1000, 2**16),
+    ):
+        one, every = afresh(name, size, n, ONE_CORE="1")[1], afresh(name, size, n)[1]
+        report(f"{cores()} cores over one", name, f"**{one / every:.2f}x**")
+
+
+def tenfold():
+    cases = {
+        "n, from 1e7": (("pert", 0, 10**7), ("pert", 0, 10**8)),
+        "a scan, from 1,000": (("scan", 1000, 2**15), ("scan", 10_000, 2**15)),
+        "a chain's horizon, from 1,000": (("chain", 1000, 2**14), ("chain", 10_000, 2**14)),
+        "parameters, from 100": (("parameters", 100, 2**18), ("parameters", 1000, 2**18)),
+    }
+    for label, pair in cases.items():
+        (first, time, peak), (later_first, later_time, later_peak) = (afresh(*x) for x in pair)
+        compiling = f"compiling {first - time:.1f} and {later_first - later_time:.1f} s"
+        found = f"time {later_time / time:.1f}x, memory {later_peak / peak:.2f}x; {compiling}"
+        report("Ten times", label, found)
+    first, time, peak = afresh("scan", 500_000, 256, repeats=1)
+    found = f"{time / 256 / 500_000 * 1e9:.1f} ns a customer, {peak:.0f} MiB; {first - time:.1f} s"
+    report("A million uniforms", "the queue", found)
+
+
+def first_calls():
+    times = {name: afresh(name, repeats=0)[0] for name in models.EXAMPLES}
+    small = [times.pop(name) for name in SMALL]
+    label = "First call, `auto`, n = 1e5"
+    report(label, f"{len(small)} small models", f"{min(small):.1f} to {max(small):.1f} s")
+    for name, time in times.items():
+        report(label, f"`{name}`", f"{time:.1f} s")
+
+
+def sweeping():
+    model, thetas = models.gg1_queue(50), [QUEUE | {"service": x} for x in np.linspace(0.5, 1, 64)]
+    together, apart = best_of(
+        [
+            partial(dsim.sweep, model, thetas, progress=False),
+            lambda: [dsim.gradient(model, theta, progress=False) for theta in thetas],
+        ],
+        rounds=3,
+    )
+    report("A loop of calls over `sweep`", "64 queues", f"**{apart / together:.1f}x**")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        print(json.dumps(measure(*json.loads(sys.argv[1]))))
+    else:
+        for part in (gradient_over_simulation, all_cores, tenfold, first_calls, sweeping):
+            part()
