@@ -14,13 +14,14 @@ from ._api import budget_for, differentiate, posed
 from ._arguments import as_array, check_method, lists_as_arrays
 from ._chain import Goal
 from ._chains.estimation import walks
-from ._engine.runs import Budget, progress_bar
+from ._engine.runs import Budget
 from ._means.choice import plan_for
 from ._means.diagnostics import Severity, Trouble, warn
 from ._means.grid import Found, at_points
 from ._model import Model
 from ._sweep_table import Sweep
 from .estimators.rule import Estimator
+from .optim._display.progress import progress_bar
 
 _MOST_WARNINGS = 5
 
@@ -58,7 +59,7 @@ def sweep(
     budget = budget_for(model, n, seed, sampling, rtol, atol, progress, devices, dtype)
     quiet, done = replace(budget, progress=False), list[Found | ValueError]()
     batched = _batched(model, points, args, wrt, estimator, quiet)
-    with progress_bar(len(points), progress, "points") as bar:
+    with progress_bar(progress, total=len(points), unit=" points") as bar:
         try:
             for theta, found in zip(points, batched, strict=True):
                 if found is None or (found[1] and estimator is None):  # another method may do

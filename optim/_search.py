@@ -13,7 +13,7 @@ from ._loop import GROWTH_LIMIT, Block, Failure, Loop, Record, State
 
 MOST_STEPS = 2**31  # later places in a run's stream of keys are for fresh samples
 _BLOCK_SECONDS = 0.2
-_FIRST_CHECK = 256
+_FIRST_CHECK, _CLUSTER_PACE = 256, 64
 
 _NOT_FINITE = "NaN or infinite. If the model is undefined there, keep theta away with `bounds`."
 _CAUSES = {
@@ -112,6 +112,8 @@ class Search:
         state, rows, done, codes = self.loop.advance(
             self.data, self.low, self.high, self.state, block
         )
+        if len(rows.devices()) > 1:  # placed otherwise than the first state, it would compile anew
+            state = jax.device_get(state)
         return state, np.asarray(rows)[: int(done)].copy(), np.asarray(codes)
 
 
@@ -132,13 +134,16 @@ def run(
         on_failure: Gets a run and its code, and ends that run or mends the oracle.
     """
     bar = progress_bar(progress, initial=search.step, total=search.target, unit=" steps")
+    alone = (
+        jax.process_count() == 1
+    )  # else all hosts must take the same blocks, whatever their clocks
     try:
         while search.step < search.target and not all(search.ends):
             loop, before, began = search.loop, search.step, time.perf_counter()
             check = max(_FIRST_CHECK, 2 ** before.bit_length()) if precise else MOST_STEPS
             search, codes = search.advanced(min(loop.pace, search.target - before, check - before))
             rate = (search.step - before) / (time.perf_counter() - began)
-            loop.pace = max(1, int(rate * _BLOCK_SECONDS))
+            loop.pace = max(1, int(rate * _BLOCK_SECONDS)) if alone else _CLUSTER_PACE
             for failed in np.flatnonzero(codes):
                 search = on_failure(search, int(failed), int(codes[failed]))
                 if not search.ends[failed]:

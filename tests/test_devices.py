@@ -119,7 +119,7 @@ def test_the_manuals_script_spans_two_processes(tmp_path):
     try:
         alone = script.replace("jax.distributed.initialize()", "").replace('"all"', "None")
         exec(alone, wanted := {})
-        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+        assert [process.wait(timeout=120) for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()

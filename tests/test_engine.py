@@ -16,6 +16,7 @@ from scipy import stats
 
 import dsim
 from dsim._engine import kernel, runs
+from dsim.optim._display import progress
 from dsim.samplers import Bernoulli, Exponential, Normal
 from helpers import assert_covers, assert_gradient, assert_value, compilations, flat
 
@@ -251,9 +252,9 @@ def test_ctrl_c_keeps_what_was_computed(sampling, monkeypatch, capsys):
 
 
 def test_the_progress_bar_waits_for_a_long_run(monkeypatch, capsys):
-    monkeypatch.setattr(runs, "_QUIET_SECONDS", 1000)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 1000)
     dsim.expectation(square, 1.0)
-    monkeypatch.setattr(runs, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     dsim.expectation(square, 1.0, progress=False)
     assert not capsys.readouterr().err
     dsim.expectation(square, 1.0)

@@ -76,19 +76,25 @@ def across(devices: Devices, function: Function) -> Callable[[Any, Any], Any]:
         each = -(-count // len(devices))
         mine = jnp.minimum(lax.axis_index(_AXIS) * each + jnp.arange(each), count - 1)
         results = whole(shared, jax.tree.map(lambda x: x[..., mine], own))
-        return jax.tree.map(
-            lambda x: (
-                lax.all_gather(x, _AXIS, axis=x.ndim - 1, tiled=True)[..., :count]
-                if x.size
-                else jnp.zeros((*x.shape[:-1], count), x.dtype)
-            ),
-            results,
-        )
+        return _gathered(results, count)
 
     if not devices:
         return whole
     same = PartitionSpec()
     return jax.shard_map(part, mesh=_mesh(devices), in_specs=same, out_specs=same, check_vma=False)
+
+
+def _gathered(results: Any, count: int) -> Any:
+    """Every device's lanes, in one message for each type of number."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(results)
+    found = {}
+    for dtype in dict.fromkeys(x.dtype for x in leaves):
+        rows = {i: x.reshape(-1, x.shape[-1]) for i, x in enumerate(leaves) if x.dtype == dtype}
+        joined = lax.all_gather(jnp.concatenate(list(rows.values())), _AXIS, axis=1, tiled=True)
+        parts = jnp.split(joined[:, :count], np.cumsum(list(map(len, rows.values())))[:-1])
+        found |= dict(zip(rows, parts, strict=True))
+    return structure.unflatten(found[i].reshape(*x.shape[:-1], count) for i, x in enumerate(leaves))
 
 
 def _mesh(devices: Devices) -> Mesh:

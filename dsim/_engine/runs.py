@@ -8,7 +8,6 @@ import math
 import numbers
 import operator
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -16,10 +15,10 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._arguments import check_count, check_devices, check_dtype, check_seed
 from .._cost import memory_limit, power_of_two_below
+from ..optim._display.progress import progress_bar
 from ..samplers.streams import SOBOL_BITS, subkey
 from .backends import Devices, on_cpu
 from .kernel import Kernel
@@ -33,7 +32,6 @@ SECTIONS, _SCRAMBLES = 128, 32
 _LEAST_WORK, _MOST_WORK = 2**25, 2**30  # of a chunk: from milliseconds to a fraction of a second
 _LEAST_TILES = 32  # merging the moments of a chunk takes as long as running a few
 _ACCELERATED = 64  # how many times more work a chunk gets on a GPU
-_QUIET_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -226,7 +224,7 @@ def chunks(
     """`task((start, count))` for consecutive spans of replications, in order."""
     workers = _workers(kernels)
     pool = ThreadPoolExecutor(workers, thread_name_prefix="dsim")
-    bar = progress_bar(total * streams, progress, "replications")
+    bar = progress_bar(progress, total=total * streams, unit=" replications", unit_scale=True)
 
     def results(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
         # Hosts must make the same calls in the same order, so there no thread may run ahead.
@@ -250,19 +248,6 @@ def chunks(
     finally:
         bar.close()
         pool.shutdown(cancel_futures=True)
-
-
-def progress_bar(total: int, progress: bool | None, unit: str) -> tqdm:
-    """With no `progress`, it shows only once the wait is long."""
-    return tqdm(
-        total=total,
-        disable=progress is False,
-        delay=0 if progress else _QUIET_SECONDS,
-        mininterval=0.2 if sys.stderr and sys.stderr.isatty() else 1.0,
-        unit=f" {unit}",
-        unit_scale=total > 1000,
-        leave=False,
-    )
 
 
 def _spans(kernels: Sequence[Sized], total: int, streams: int) -> Iterator[tuple[int, int]]:
