@@ -1,6 +1,5 @@
 """A search as the host sees it: its state, its history, and how to take it further."""
 
-import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,13 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
+from ._display.progress import progress_bar
 from ._loop import GROWTH_LIMIT, Block, Failure, Loop, Record, State
 
 MOST_STEPS = 2**31  # later places in a run's stream of keys are for fresh samples
-_BLOCK_SECONDS, _QUIET_SECONDS = 0.2, 2.0
-_FIRST_CHECK = 256
+_BLOCK_SECONDS = 0.2
+_FIRST_CHECK, _CLUSTER_PACE = 256, 64
 
 _NOT_FINITE = "NaN or infinite. If the model is undefined there, keep theta away with `bounds`."
 _CAUSES = {
@@ -113,6 +112,8 @@ class Search:
         state, rows, done, codes = self.loop.advance(
             self.data, self.low, self.high, self.state, block
         )
+        if len(rows.devices()) > 1:  # placed otherwise than the first state, it would compile anew
+            state = jax.device_get(state)
         return state, np.asarray(rows)[: int(done)].copy(), np.asarray(codes)
 
 
@@ -132,27 +133,22 @@ def run(
         precise: Asked whenever the number of steps has doubled.
         on_failure: Gets a run and its code, and ends that run or mends the oracle.
     """
-    bar = progress is not False and tqdm(
-        initial=search.step,
-        total=search.target,
-        delay=0 if progress else _QUIET_SECONDS,
-        mininterval=0.2 if sys.stderr and sys.stderr.isatty() else 1.0,
-        unit=" steps",
-        leave=False,
-    )
+    bar = progress_bar(progress, initial=search.step, total=search.target, unit=" steps")
+    alone = (
+        jax.process_count() == 1
+    )  # else all hosts must take the same blocks, whatever their clocks
     try:
         while search.step < search.target and not all(search.ends):
             loop, before, began = search.loop, search.step, time.perf_counter()
             check = max(_FIRST_CHECK, 2 ** before.bit_length()) if precise else MOST_STEPS
             search, codes = search.advanced(min(loop.pace, search.target - before, check - before))
             rate = (search.step - before) / (time.perf_counter() - began)
-            loop.pace = max(1, int(rate * _BLOCK_SECONDS))
+            loop.pace = max(1, int(rate * _BLOCK_SECONDS)) if alone else _CLUSTER_PACE
             for failed in np.flatnonzero(codes):
                 search = on_failure(search, int(failed), int(codes[failed]))
                 if not search.ends[failed]:
                     break  # the others get a try with the new oracle
-            if bar is not False:
-                bar.update(search.step - before)
+            bar.update(search.step - before)
             if precise and search.step == check and precise(search):
                 return search, "tolerance"
     except KeyboardInterrupt:
@@ -160,8 +156,7 @@ def run(
             raise
         return search, "interrupt"
     finally:
-        if bar is not False:
-            bar.close()
+        bar.close()
     return search, "steps"
 
 

@@ -8,7 +8,6 @@ import math
 import numbers
 import operator
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -16,10 +15,10 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._arguments import check_count, check_devices, check_dtype, check_seed
 from .._cost import memory_limit, power_of_two_below
+from ..optim._display.progress import progress_bar
 from ..samplers.streams import SOBOL_BITS, subkey
 from .backends import Devices, on_cpu
 from .kernel import Kernel
@@ -33,7 +32,6 @@ SECTIONS, _SCRAMBLES = 128, 32
 _LEAST_WORK, _MOST_WORK = 2**25, 2**30  # of a chunk: from milliseconds to a fraction of a second
 _LEAST_TILES = 32  # merging the moments of a chunk takes as long as running a few
 _ACCELERATED = 64  # how many times more work a chunk gets on a GPU
-_QUIET_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -114,6 +112,9 @@ class Tally:
     @classmethod
     def of(cls, streams: Sequence[Moments]) -> "Tally":
         return cls(functools.reduce(operator.add, streams), np.array([s.mean for s in streams]))
+
+    def __getitem__(self, columns: Any) -> "Tally":
+        return Tally(self.pooled[columns], self.means[:, columns])
 
     def __add__(self, other: "Tally") -> "Tally":
         pooled = self.pooled + other.pooled
@@ -223,15 +224,7 @@ def chunks(
     """`task((start, count))` for consecutive spans of replications, in order."""
     workers = _workers(kernels)
     pool = ThreadPoolExecutor(workers, thread_name_prefix="dsim")
-    bar = tqdm(
-        total=total * streams,
-        disable=progress is False,
-        delay=0 if progress else _QUIET_SECONDS,
-        mininterval=0.2 if sys.stderr and sys.stderr.isatty() else 1.0,
-        unit=" replications",
-        unit_scale=True,
-        leave=False,
-    )
+    bar = progress_bar(progress, total=total * streams, unit=" replications", unit_scale=True)
 
     def results(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
         # Hosts must make the same calls in the same order, so there no thread may run ahead.
