@@ -120,7 +120,12 @@ def as_array(value: Any) -> Any:
             return None
     if jnp.issubdtype(value.dtype, jnp.floating):
         return value.astype(jnp.result_type(float))
-    return value
+    if isinstance(value, jax.core.Tracer) or value.dtype not in (np.int64, np.uint64):
+        return value
+    narrow = np.asarray(value).astype(jax.dtypes.canonicalize_dtype(value.dtype))
+    if (narrow != np.asarray(value)).any():
+        raise ValueError("An integer in theta or args needs 64 bits. Compute in float64.")
+    return narrow
 
 
 def check_parameter(name: str, value: Any) -> Any:

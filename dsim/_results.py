@@ -11,11 +11,9 @@ from ._plots import draw_intervals, draw_matrices
 from ._tables import by_leaf, derivative_names, derivatives, of_output, second_derivatives
 from .optim._display.canvas import caption
 from .optim._display.names import labels
-from .optim._display.quantities import Quantity, critical_value, estimates, interval
+from .optim._display.quantities import Quantity, estimates, interval
 from .optim._display.result import Result
 from .optim._display.tables import Note, Table
-
-__all__ = ["Estimate", "Gradient", "Hessian", "critical_value"]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

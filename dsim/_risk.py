@@ -21,11 +21,12 @@ from ._problem import Problem
 from ._quantiles.batches import Batches, estimate_batches
 from ._quantiles.levels import Findings, cvar_by_excess, quantile_by_ratio
 from ._quantiles.ranking import LEAST_IN_TAIL, NoDensity, Outputs, Ranking, rank_of
-from ._results import Gradient, critical_value
+from ._results import Gradient
 from .estimators import FD, GLR, SF, SPA
 from .estimators.errors import NotApplicableError
 from .estimators.ranks import Ranks
 from .estimators.rule import Estimator
+from .optim._display.quantities import critical_value
 
 _FIRST_ATTEMPT = 2**14
 _LEAST_BATCHES = 8

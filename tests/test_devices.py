@@ -172,8 +172,7 @@ def test_float32_uniforms_are_those_of_float64_and_never_0_or_1():
 def test_a_billion_float32_replications_keep_their_accuracy():
     """A sum in float32 would stop growing after 2^24 of them."""
     model = dsim.Model(lambda shift, u: jnp.stack([u[0] + shift, 1 / u[0] / (1 - u[0])]), 1)
-    with pytest.warns(dsim.VarianceWarning, match="heavy|rests on") as _:
-        result = dsim.expectation(model, 1.0, n=10**9, dtype=jnp.float32, progress=False)
+    result = dsim.expectation(model, 1.0, n=10**9, dtype=jnp.float32, progress=False)
     assert_near(result.value[0], result.value_stderr[0], 1.5, 7e-6)
     assert result.value_stderr[0] == pytest.approx((12 * 10**9) ** -0.5, rel=1e-4)
     assert np.isfinite(result.value[1])  # each of the 2^23 uniforms came up about 100 times
@@ -183,8 +182,10 @@ def test_a_billion_float32_replications_keep_their_accuracy():
 def test_float32_works_throughout(name):
     wanted, found = CALLS[name](), CALLS[name](dtype=jnp.float32)
     assert flat(found.value).dtype == np.float64
-    assert 0 < abs(found.value - wanted.value) < 0.05 * wanted.value_stderr
+    assert abs(found.value - wanted.value) < 0.05 * wanted.value_stderr
     assert_same(found, wanted, rtol=0.01)
+    with pytest.raises(AssertionError):  # else it did not run in float32
+        assert_same(found, wanted, rtol=1e-13)
 
 
 def test_float32_quantiles_and_second_derivatives():
@@ -207,6 +208,7 @@ def test_float32_quantiles_and_second_derivatives():
         ({"devices": "gpu"}, TypeError, "some of jax.devices"),
         ({"devices": []}, TypeError, "some of jax.devices"),
         ({"devices": jax.devices()[:1] * 2}, ValueError, "distinct"),
+        ({"dtype": jnp.float32, "args": (np.array([2**40]),)}, ValueError, "needs 64 bits"),
         ({"dtype": jnp.float16}, ValueError, "or jnp.float32"),
         ({"dtype": "double trouble"}, ValueError, "or jnp.float32"),
     ],

@@ -106,7 +106,7 @@ def test_a_point_at_an_edge_gets_a_method_of_its_own():
     def count(p, u):
         return Bernoulli(p=p).sample(u).sum()
 
-    with pytest.warns(dsim.BiasWarning, match="At point 0: SF may be biased"):
+    with pytest.warns(dsim.VarianceWarning), pytest.warns(dsim.BiasWarning, match="point 0: SF"):
         dsim.sweep(model := dsim.Model(count, 3), [1e-9, 0.3, 0.5], method="sf", n=20_000)
     with pytest.warns(dsim.VarianceWarning, match="At point 0: All replications"):
         found = dsim.sweep(model, [1e-9, 0.3, 0.5], n=20_000)

@@ -15,12 +15,13 @@ from .._engine.runs import DEFAULT_N, Budget, stderr_of
 from .._means.diagnostics import FEW, Severity, Trouble
 from .._means.estimation import shortfall
 from .._model import count_uniforms
-from .._results import Estimate, Gradient, critical_value
+from .._results import Estimate, Gradient
 from ..estimators import FD, IPA
 from ..estimators.errors import NotApplicableError
 from ..estimators.fd import CAVEAT
 from ..estimators.rule import Estimator, Refusal, Rule, substitute
 from ..estimators.walks import Limits
+from ..optim._display.quantities import critical_value
 from ..samplers.streams import subkey
 from .journey import Journey, MethodError
 from .routes import route_for

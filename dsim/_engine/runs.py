@@ -8,9 +8,10 @@ import math
 import numbers
 import operator
 import os
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 import jax
@@ -177,6 +178,7 @@ class Outcome:
     tallies: list[Tally]
     n: int
     stopped: str  # "n", "tolerance" or "interrupt"
+    seconds: float
 
 
 def run(
@@ -188,7 +190,7 @@ def run(
     def chunk(span: tuple[int, int]) -> list[list[Moments]]:
         return [[job.kernel.moments(job.inputs, key, *span) for key in keys] for job in jobs]
 
-    so_far = Outcome([], 0, "n")
+    began, so_far = time.perf_counter(), Outcome([], 0, "n", 0)
     kernels = [job.kernel for job in jobs]
     try:
         with chunks(chunk, kernels, total, len(keys), budget.progress) as results:
@@ -201,14 +203,14 @@ def run(
                 tallies = list(map(operator.add, so_far.tallies, new)) if start else new
                 for job, tally in zip(jobs, tallies, strict=True):
                     job.verify(tally.pooled)
-                so_far = Outcome(tallies, done * len(keys), "n")
+                so_far = Outcome(tallies, done * len(keys), "n", time.perf_counter() - began)
                 balanced = len(keys) == 1 or done.bit_count() == 1
                 if precise and balanced and precise(tallies):
-                    return Outcome(tallies, so_far.n, "tolerance")
+                    return replace(so_far, stopped="tolerance")
     except KeyboardInterrupt:
         if not so_far.n:
             raise
-        return Outcome(so_far.tallies, so_far.n, "interrupt")
+        return replace(so_far, stopped="interrupt")
     return so_far
 
 

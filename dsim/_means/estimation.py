@@ -9,9 +9,10 @@ import numpy as np
 
 from .._engine.runs import Budget, Outcome, Tally, run
 from .._problem import Problem
-from .._results import Estimate, Gradient, critical_value
+from .._results import Estimate, Gradient
 from ..estimators import IPA
 from ..estimators.rule import Estimator, Refusal, Rule
+from ..optim._display.quantities import critical_value
 from .choice import Plan, advice, plan_for
 from .diagnostics import FEW, Severity, Trouble, gradient_troubles, value_troubles
 from .job import Job
@@ -35,7 +36,7 @@ def estimate_mean(problem: Problem, budget: Budget, began: float) -> tuple[Estim
 
     outcome = run([job], budget, precise if budget.tolerant else None)
     troubles = [*value_troubles(job, outcome.tallies[0]), *shortfall(budget, outcome.stopped)]
-    return Estimate(**_common(job, outcome, troubles, began)), troubles
+    return Estimate(**_common(job, outcome, troubles, time.perf_counter() - began)), troubles
 
 
 @dataclass(frozen=True)
@@ -76,21 +77,21 @@ def estimate_gradient(
 ) -> tuple[Gradient, list[Trouble], Plan]:
     """The result, and what the caller should warn of: about the value too, if that is wanted.
 
-    With no `began`, planning is not timed.
+    With no `began`, only the run is timed.
     """
 
     def task(plan: Plan) -> tuple[Gradient, list[Trouble], Plan]:
-        since = began or time.perf_counter()
         measured = measure(plan, budget, value)
-        return as_gradient(measured, since), measured.troubles, plan
+        seconds = time.perf_counter() - began if began else measured.outcome.seconds
+        return as_gradient(measured, seconds), measured.troubles, plan
 
     return with_plan(problem, estimator, budget, task)
 
 
-def as_gradient(measured: Measurement, began: float) -> Gradient:
+def as_gradient(measured: Measurement, seconds: float) -> Gradient:
     plan, parts, problem = measured.plan, measured.owned(), measured.plan.jobs[0].problem
     return Gradient(
-        **_common(plan.jobs[0], measured.outcome, measured.troubles, began),
+        **_common(plan.jobs[0], measured.outcome, measured.troubles, seconds),
         grad=problem.as_jacobian({i: job.block(t.pooled.mean, i) for i, job, t in parts}),
         grad_stderr=problem.as_jacobian({i: job.block(t.stderr, i) for i, job, t in parts}),
         method=plan.method,
@@ -150,14 +151,14 @@ def shortfall(budget: Budget, stopped: str) -> Iterator[Trouble]:
         )
 
 
-def _common(job: Job, outcome: Outcome, troubles: list[Trouble], began: float) -> dict[str, Any]:
+def _common(job: Job, outcome: Outcome, troubles: list[Trouble], seconds: float) -> dict[str, Any]:
     tally = outcome.tallies[0]
     return {
         "value": job.problem.as_output(job.split(tally.pooled.mean).value),
         "value_stderr": job.problem.as_output(job.split(tally.stderr).value),
         "n": outcome.n,
         "dof": tally.dof,
-        "seconds": time.perf_counter() - began,
+        "seconds": seconds,
         "stopped": outcome.stopped,
         "warnings": tuple(trouble.text for trouble in troubles),
     }

@@ -101,5 +101,5 @@ def _together(
             t[batch.columns[point]] for t, batch in zip(outcome.tallies, batches, strict=True)
         ]
         measured = judged(own, replace(outcome, tallies=tallies), budget)
-        found.append((replace(as_gradient(measured, began), seconds=seconds), measured.troubles))
+        found.append((as_gradient(measured, seconds), measured.troubles))
     return found

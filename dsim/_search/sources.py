@@ -22,7 +22,7 @@ from .._model import Model
 from .._problem import Problem, View
 from ..estimators import IPA
 from ..estimators.rule import Estimator, Rule, Sample, substitute
-from ..optim._region import Layout
+from ..optim._layout import Layout
 from ..samplers.streams import Stream, directions_for
 
 # A code is a kind of trouble, times _JOBS, plus the number of the job that met it.

@@ -23,12 +23,13 @@ from .._problem import remember
 from ..estimators import FD
 from ..estimators.rule import Estimator
 from ..optim import SPSA, KieferWolfowitz, Solutions
+from ..optim._checks import whole
 from ..optim._differences import Differences
 from ..optim._loop import Loop
 from ..optim._region import Space
 from ..optim._report import report
 from ..optim._search import Search, keys_of, run
-from ..optim._settings import aimed, first_thetas, whole
+from ..optim._settings import aimed, first_thetas
 from ..samplers.streams import subkey
 from .appraisal import appraise, first_levels
 from .goal_source import cache_of, check_objective, source_for, thinning
