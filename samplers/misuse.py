@@ -20,7 +20,7 @@ class ByKeyword:
             signature.bind_partial(None, *values, **named)
         except TypeError:
             names = list(signature.parameters)[1:]
-            given = [*(["a value with no name"] if values else []), *(f"{x}=" for x in named)]
+            given = [*(["a positional value"] if values else []), *(f"{x}=" for x in named)]
             raise TypeError(
                 f"{cls.__name__} takes its parameters by keyword: {', '.join(names)}. "
                 f"It got {', '.join(given)}."

@@ -162,7 +162,7 @@ def test_an_index_past_the_end_of_u(name):
 
 
 def test_habits_from_other_libraries():
-    with pytest.raises(TypeError, match=r"by keyword: loc, scale\. It got a value with no name"):
+    with pytest.raises(TypeError, match=r"by keyword: loc, scale\. It got a positional value"):
         Normal(0.0, 1.0)
     with pytest.raises(TypeError, match=r"by keyword: rate, mean\. It got scale="):
         Exponential(scale=2.0)
