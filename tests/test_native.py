@@ -1,5 +1,7 @@
 """The native compiler against XLA, NumPy and mpmath, on each lane's own numbers."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -11,6 +13,7 @@ from jax.scipy import special
 from dsim._engine.inlining import flattened
 from dsim._native import machine
 from dsim._native.code import Unsupported
+from dsim._native.matrices import EXPANSIONS
 from dsim.estimators.program import trace
 
 pytestmark = pytest.mark.skipif(not machine.available(), reason="XLA runs everything here")
@@ -28,7 +31,7 @@ def float64():
 
 def natively(function, shared, own):
     """`own` and the results have the lanes first."""
-    program = flattened(trace(function, *shared, *(x[0] for x in own)).program)
+    program = flattened(trace(function, *shared, *(x[0] for x in own)).program, EXPANSIONS)
     results = machine.Native(program, len(own), LANES)(shared, [np.moveaxis(x, 0, -1) for x in own])
     return [np.moveaxis(x, -1, 0) for x in results]
 
@@ -158,6 +161,19 @@ def test_indices_inside_and_outside_the_range(size):
     assert_as_xla(function, [normals(size, 2, seed=2)[0], np.int64(1)], own)
 
 
+def test_matrices():
+    def function(a, b):
+        names = "left_side", "lower", "transpose_a", "unit_diagonal"
+        options = (dict(zip(names, on, strict=True)) for on in itertools.product([0, 1], repeat=4))
+        return (
+            jnp.linalg.cholesky(a @ a.mT - 0.1 * jnp.eye(3)),  # of some it is NaN
+            [lax.linalg.triangular_solve(a + 4, b, **each) for each in options],
+            jnp.diagonal(a[0]),
+        )
+
+    assert_as_xla(function, [], [normals(2, 3, 3), normals(2, 3, 3, seed=1)], rtol=1e-9)
+
+
 def test_sorting_is_stable_and_puts_nan_last():
     def function(x):
         ties = jnp.where(x > 1.5, jnp.nan, jnp.round(x))
@@ -202,20 +218,20 @@ def test_loops_and_branches_that_differ_among_lanes():
     assert_as_xla(function, [normals(20, seed=2)[0]], [normals(20)])
 
 
-@pytest.mark.parametrize("width", [2, 16])
+@pytest.mark.parametrize("width", [2, 8])
 def test_other_widths_and_long_chains_of_operations(monkeypatch, width):
     def function(x, i):
         for _ in range(300):
             x = -x[::-1]
         return jnp.cumsum(x).at[i].add(1.0)[i + 1], lax.cond(i > 3, jnp.exp, jnp.tanh, x)
 
-    monkeypatch.setattr(machine, "vector_width", lambda: width)
+    monkeypatch.setattr(machine, "vector_width", lambda *_: width)
     assert_as_xla(function, [], [normals(20), integers(0, 9)])
 
 
 @pytest.mark.parametrize(
     "function",
-    [jnp.linalg.cholesky, lambda x: (x * 1j).imag, lambda x: x.astype(jnp.bfloat16) > 0],
+    [jnp.linalg.eigvalsh, lambda x: (x * 1j).imag, lambda x: x.astype(jnp.bfloat16) > 0],
 )
 def test_what_it_does_not_know_is_left_to_xla(function):
     with pytest.raises(Unsupported):

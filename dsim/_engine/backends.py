@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._native import machine
 from .._native.code import Unsupported
+from .._native.matrices import EXPANSIONS
 from ..estimators.program import Program, trace
 from ..samplers.streams import Stream
 from .inlining import call, flattened
@@ -139,7 +140,9 @@ class Executable:
         traced = trace(lambda shared, lane: function(OneLane(), shared, lane), shared, lane)
         self._results: Any = jax.tree.structure(traced.result)
         leaves = jax.tree.leaves(own)
-        return machine.Native(flattened(traced.program), len(leaves), leaves[0].shape[-1])
+        return machine.Native(
+            flattened(traced.program, EXPANSIONS), len(leaves), leaves[0].shape[-1]
+        )
 
 
 def _cast(x: Any, like: Any) -> Any:

@@ -1,7 +1,7 @@
 """Puts a program inside other traced code, whose precision may differ."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +26,13 @@ _IDENTITIES = frozenset(
         "sharding_constraint",
     ]
 )
+
+Expansions = Mapping[str, Callable[..., Any]]
+_EXPANSIONS: Expansions = {
+    "draw": invert,
+    # Newer versions of JAX keep some functions, such as `searchsorted`, in one primitive.
+    "call_hi_primitive": lambda *operands, _prim: _prim.expand(*operands),
+}
 
 _call_p = Primitive("program")
 _call_p.multiple_results = True
@@ -64,44 +71,48 @@ def in_precision(dtype: Any, function: Callable[..., Any]) -> Callable[..., Any]
     return function if dtype == jnp.float64 else wrapped
 
 
-def flattened(program: Program) -> Program:
-    """Without calls, draws and custom derivatives. So no further derivative may be taken."""
-    return simplify(_flatten(program, {}))
+def flattened(program: Program, expansions: Expansions | None = None) -> Program:
+    """Without calls, draws and custom derivatives. So no further derivative may be taken.
+
+    Args:
+        expansions: Functions to put in the place of further primitives.
+    """
+    return simplify(_flatten(program, {}, {**_EXPANSIONS, **(expansions or {})}))
 
 
-def _flatten(program: Program, outer: dict[Var, Var]) -> Program:
+def _flatten(program: Program, outer: dict[Var, Var], known: Expansions) -> Program:
     nodes: list[Node] = []
     inputs = tuple(Var(var.shape, var.dtype) for var in program.inputs)
-    outputs = _splice(program, inputs, outer, nodes)
+    outputs = _splice(program, inputs, outer, nodes, known)
     return Program(inputs, tuple(nodes), outputs)
 
 
 def _splice(
-    program: Program, operands: Sequence[Var], outer: dict[Var, Var], nodes: list[Node]
+    program: Program,
+    operands: Sequence[Var],
+    outer: dict[Var, Var],
+    nodes: list[Node],
+    known: Expansions,
 ) -> tuple[Var, ...]:
     """Appends the nodes, with variables of their own, and returns the outputs."""
     renamed = outer | dict(zip(program.inputs, operands, strict=True))
     for node in program.nodes:
         outputs = inputs = tuple(renamed.get(var, var) for var in node.inputs)
-        if callee := _callee(node):
-            outputs = _splice(callee, inputs, {}, nodes)
+        if callee := _callee(node, known):
+            outputs = _splice(callee, inputs, {}, nodes, known)
         elif node.name not in _IDENTITIES:
             outputs = tuple(Var(var.shape, var.dtype) for var in node.outputs)
-            bodies = tuple(_flatten(body, renamed) for body in node.bodies)
+            bodies = tuple(_flatten(body, renamed, known) for body in node.bodies)
             nodes.append(replace(node, inputs=inputs, outputs=outputs, bodies=bodies))
         renamed.update(zip(node.outputs, outputs, strict=True))
     return tuple(renamed.get(var, var) for var in program.outputs)
 
 
-def _callee(node: Node) -> Program | None:
-    if node.name == "draw":
-        function = functools.partial(invert, **node.params)
-    elif node.name == "call_hi_primitive":  # as newer versions of JAX keep `searchsorted`
-        function = node.params["_prim"].expand
-    else:
+def _callee(node: Node, known: Expansions) -> Program | None:
+    if node.name not in known:
         return node.bodies[0] if node.name in CUSTOM else node.params.get("program")
     inputs = tuple(Var(var.shape, var.dtype) for var in node.inputs)
     nodes: list[Node] = []
     with jax.enable_x64(any(var.dtype.itemsize == 8 for var in (*inputs, *node.outputs))):
-        outputs = emit(function, inputs, nodes)
+        outputs = emit(functools.partial(known[node.name], **node.params), inputs, nodes)
     return Program(inputs, tuple(nodes), outputs)

@@ -192,8 +192,9 @@ def run(
 
     began, so_far = time.perf_counter(), Outcome([], 0, "n", 0)
     kernels = [job.kernel for job in jobs]
+    spans = _spans(kernels, total, len(keys), tolerant=bool(precise))
     try:
-        with chunks(chunk, kernels, total, len(keys), budget.progress) as results:
+        with chunks(chunk, kernels, total, len(keys), budget.progress, spans) as results:
             for (start, count), result in results:
                 for job, streams in zip(jobs, result, strict=True):
                     for key, moments in zip(keys, streams, strict=True):
@@ -252,8 +253,10 @@ def chunks(
         pool.shutdown(cancel_futures=True)
 
 
-def _spans(kernels: Sequence[Sized], total: int, streams: int) -> Iterator[tuple[int, int]]:
-    """They grow with what is done, so a long run overshoots its tolerance by an eighth at most."""
+def _spans(
+    kernels: Sequence[Sized], total: int, streams: int, tolerant: bool = False
+) -> Iterator[tuple[int, int]]:
+    """With a tolerance they grow with what is done, so a long run overshoots by an eighth."""
     width, devices, start = max(kernel.width for kernel in kernels), kernels[0].devices, 0
     each = (
         streams
@@ -263,7 +266,9 @@ def _spans(kernels: Sequence[Sized], total: int, streams: int) -> Iterator[tuple
     least = max(_LEAST_WORK / each, min(_LEAST_TILES * width / streams, total / 8))
     while start < total:
         most = _MOST_WORK * max(len(devices), 1) / each
-        count = power_of_two_below(max(width, min(max(least, start / 8), most)))
+        count = power_of_two_below(
+            max(width, min(max(least, start / 8 if tolerant else total / 32), most))
+        )
         yield start, min(count, total - start)
         start += count
 

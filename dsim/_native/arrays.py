@@ -15,7 +15,7 @@ Place = Sequence[Index]
 Shape = tuple[int, ...]
 
 _BYTE = np.dtype(np.uint8)
-_UNROLLED, _UNROLLED_COST = 8, 160  # the most elements and instructions of a loop written out
+_UNROLLED, _UNROLLED_COST = 8, 400  # the most elements and instructions of a loop written out
 _ON_STACK, _STACK_BYTES = 16, 2**18  # LLVM keeps what is there in registers where it can
 _LINE = 64  # bytes
 

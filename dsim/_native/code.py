@@ -2,13 +2,14 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 _FLOATS = {np.dtype(np.float32): "float", DOUBLE: "double"}
+_SELDOM = '!{!"branch_weights", i32 1, i32 1000}'
 
 
 class Unsupported(Exception):
@@ -136,6 +137,19 @@ class Code:
         self.leave_unless(condition, end)
         yield
         self.lines += [f"br label %{end}", f"{end}:"]
+
+    def unless(self, rare: Value, usual: Value, otherwise: Callable[[], Value]) -> Value:
+        """`usual` where `rare` does not hold. The other is computed only if some lane needs it."""
+        before, cold, last, end = (self._label() for _ in range(4))
+        self.lines += [f"br label %{before}", f"{before}:"]
+        some = self.typed(self.any(rare))
+        self.lines += [f"br {some}, label %{cold}, label %{end}, !prof {_SELDOM}", f"{cold}:"]
+        mixed = self.select(rare, otherwise(), usual)
+        self.lines += [f"br label %{last}", f"{last}:", f"br label %{end}", f"{end}:"]
+        ways = f"[{usual.text}, %{before}], [{mixed.text}, %{last}]"
+        return self.value(
+            f"phi {self.type(usual.dtype, usual.lanes)} {ways}", usual.dtype, usual.lanes
+        )
 
     @contextlib.contextmanager
     def counting(self, count: Value) -> Iterator[Value]:

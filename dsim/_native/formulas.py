@@ -1,8 +1,12 @@
-"""Special functions as arithmetic on one float64, which vectorises where a call to C does not."""
+"""Special functions as arithmetic on one float64, which vectorises where a call to C does not.
+
+A formula may also return whether its argument is unusual. Then one in `_UNUSUAL` takes over.
+"""
 
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +16,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
 from ..estimators.program import Program, trace
-from ..samplers.fastmath import polynomial, series_log
+from ..samplers.fastmath import finite_log, log_at_ends, polynomial
 from .rewriting import contracted
 
 _LOG_2_HEAD = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)  # its multiples are exact
@@ -77,7 +81,11 @@ def _digamma(x: Array) -> Array:
     return jnp.where(x <= 0, reflected, result)
 
 
-FORMULAS: dict[str, Callable[[Array], Array]] = {
+def _log(w: Array, w_minus_one: Array | None = None) -> tuple[Array, Array]:
+    return finite_log(w, w_minus_one), ~((w > 0) & (w < jnp.inf))
+
+
+FORMULAS: dict[str, Callable[[Array], Any]] = {
     "exp": _exp,
     "expm1": _expm1,
     "tanh": _tanh,
@@ -86,12 +94,17 @@ FORMULAS: dict[str, Callable[[Array], Array]] = {
     "logistic": lambda x: 1 / (1 + jnp.exp(-x)),
     "rsqrt": lambda x: 1 / jnp.sqrt(x),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
-    **dict.fromkeys(("log", "fast_log"), series_log),
-    **dict.fromkeys(("log1p", "fast_log1p"), lambda x: series_log(1 + x, x)),
+    **dict.fromkeys(("log", "fast_log"), _log),
+    **dict.fromkeys(("log1p", "fast_log1p"), lambda x: _log(1 + x, x)),
+}
+_UNUSUAL: dict[str, Callable[[Array], Array]] = {
+    **dict.fromkeys(("log", "fast_log"), log_at_ends),
+    **dict.fromkeys(("log1p", "fast_log1p"), lambda x: log_at_ends(1 + x)),
 }
 
 
 @functools.cache
-def formula(name: str) -> Program:
+def formula(name: str, unusual: bool = False) -> Program:
+    function = (_UNUSUAL if unusual else FORMULAS)[name]
     with jax.enable_x64(True):
-        return contracted(trace(FORMULAS[name], jax.ShapeDtypeStruct((), jnp.float64)).program)
+        return contracted(trace(function, jax.ShapeDtypeStruct((), jnp.float64)).program)

@@ -12,9 +12,10 @@ from ..estimators.program import Node
 from .arrays import Array, Buffer, Memory, Place, Shape, derived
 from .code import BOOL, INDEX, Code, Value, literal
 from .scalars import Index, affine, as_value, combine, compare, convert, in_total_order, is_nan
-from .views import Indexing, corner, inserted, shifted
+from .views import Indexing, corner, inserted, row, shifted
 
 _COMBINING = {"sum": "add", "prod": "mul"}
+_LIGHT = 6  # instructions, in a step of a reduction
 
 
 def _neutral(operation: str, dtype: Any) -> Value:
@@ -47,12 +48,27 @@ def _folded(
     """Each element of the result is `step(total, its place, along)`, for each place in `over`."""
     lanes, cost = any(x.lanes for x in operands), 1 + sum(x.cost for x in operands)
 
-    def at(place: Place) -> Value:
-        total = _cell(memory, first, lanes)
-        memory.each(over, cost, lambda along: total.store((), step(total.load(()), place, along)))
-        return total.load(())
+    shape = node.outputs[0].shape or (1,)
+    result = memory.buffer(shape, first.dtype, lanes)
+    # Several totals at once, since each step must wait for the one before.
+    several = max(k for k in range(1, 6) if shape[-1] % k == 0 and (k == 1 or cost <= _LIGHT))
 
-    return [memory.stored(derived(node.outputs[0], at, operands, cost * min(math.prod(over), 8)))]
+    def block(at: Place) -> None:
+        starts = (affine(memory.code, at[-1], several, k) for k in range(several))
+        totals = [([*at[:-1], index], _cell(memory, first, lanes)) for index in starts]
+
+        def visit(along: Place) -> None:
+            for place, total in totals:
+                total.store((), step(total.load(()), place[: len(node.outputs[0].shape)], along))
+
+        memory.each(over, several * cost, visit)
+        for place, total in totals:
+            result.store(place, total.load(()))
+
+    memory.each(
+        (*shape[:-1], shape[-1] // several), several * cost * min(math.prod(over), 8), block
+    )
+    return [result.array if node.outputs[0].shape else row(result.array, 0, 0)]
 
 
 def _reduce(memory: Memory, node: Node, x: Array) -> list[Array]:

@@ -19,12 +19,13 @@ from ..estimators.program import Program, Var
 from .arrays import Buffer, Memory
 from .code import INDEX, Code, Value
 from .compiler import Compiler
-from .rewriting import contracted
-from .scalars import as_value
+from .rewriting import contracted, fused
+from .scalars import OPERATIONS, as_value
 
 _FLUSH_TO_ZERO = 0x8040  # subnormal numbers count as 0, as they do in XLA
 _MOST_BYTES = 2**26  # of scratch memory, unless two lanes need more
 _ALIGNMENT = 64
+_SMALL = 600  # nodes
 _COMPILING = threading.Lock()
 
 
@@ -42,9 +43,17 @@ def _llvm() -> Any:
     return llvm
 
 
-def vector_width() -> int:
-    """Two registers of float64, so that one can work while the other waits."""
-    return 16 if _llvm().get_host_cpu_features().get("avx512dq") else 8
+def vector_width(program: Program, own: int) -> int:
+    """Several registers, so that one works while another waits.
+
+    More take longer to compile, and wait longer for the slowest lane of a loop.
+    """
+    nodes, varying = (
+        [node for node, _ in program.walk()],
+        Flow(program).downstream(program.inputs[-own:]),
+    )
+    uneven = any(node.name == "while" and node.bodies[0].outputs[0] in varying for node in nodes)
+    return 8 if uneven or len(nodes) > _SMALL else 16
 
 
 class Native:
@@ -59,7 +68,7 @@ class Native:
 
     def __init__(self, program: Program, own: int, lanes: int) -> None:
         self.program, self.own = contracted(program), own
-        self.width = min(vector_width(), power_of_two_below(max(lanes, 2)))
+        self.width = min(vector_width(program, own), power_of_two_below(max(lanes, 2)))
         memory = self._written()
         while memory.bytes > _MOST_BYTES and self.width > 2:
             self.width //= 2
@@ -91,7 +100,8 @@ class Native:
         memory = Memory(code, len(program.inputs) + len(program.outputs))
         shared, own = program.inputs[: -self.own], program.inputs[-self.own :]
         varying = Flow(program).downstream(own)
-        once, each = _parted(program, shared, varying)
+        once, each = (fused(part, OPERATIONS) for part in _parted(program, shared, varying))
+        program = replace(program, nodes=once.nodes + each.nodes)
         compiler, lanes = Compiler(memory, program, varying), Value("%lanes", INDEX)
         given = [memory.argument(i, var).array for i, var in enumerate(shared)]
         scope = dict(zip(once.outputs, compiler.run(once, {}, given), strict=True))

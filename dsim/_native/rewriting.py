@@ -1,14 +1,15 @@
 """What a program's own structure says about how to compile it."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import replace
 
 from jax import lax
 from jax.extend.core import Primitive
 
-from ..estimators.program import Node, Program, Var
+from ..estimators.program import Const, Node, Program, Var
 
-_FMA = Primitive("fma")
+_FMA, _FUSED = Primitive("fma"), Primitive("fused")
 _TURNS = 16  # assumed of a `while` loop
 _PICKING = ("slice", "dynamic_slice", "gather")
 
@@ -41,6 +42,31 @@ def contracted(program: Program) -> Program:
             node = Node(_FMA, {}, tuple(operands), node.outputs)
         nodes[node] = None
     return replace(program, nodes=tuple(nodes))
+
+
+def fused(program: Program, elementwise: Collection[str]) -> Program:
+    """With each elementwise result that only one other needs, however often, made a part of it."""
+    roots: dict[Var, set[Node | None]] = defaultdict(set, {var: {None} for var in program.outputs})
+    parts: dict[Node, list[Node]] = {}
+    for node in reversed(program.nodes):
+        result, *_ = node.outputs
+        root = node if node.name in elementwise and result.size > 1 else None
+        reader, *others = roots[result] or [None]
+        if root and reader and not others and reader.outputs[0].shape == result.shape:
+            root = reader
+        parts.setdefault(root or node, []).append(node)
+        for var in node.reads:
+            roots[var].add(root)
+
+    def whole(node: Node) -> Node:
+        if len(parts[node]) == 1:
+            return replace(node, bodies=tuple(fused(body, elementwise) for body in node.bodies))
+        steps = Program((), tuple(reversed(parts[node])), node.outputs)
+        constants = (v for part in steps.nodes for v in part.inputs if isinstance(v, Const))
+        inputs = (*steps.free, *dict.fromkeys(constants))
+        return Node(_FUSED, {"steps": replace(steps, inputs=inputs)}, inputs, node.outputs)
+
+    return replace(program, nodes=tuple(map(whole, reversed(parts))))
 
 
 class Demand:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.program import Const, Node, Var
+from ..estimators.program import Node, Program
 from .code import BOOL, DOUBLE, INDEX, Code, Unsupported, Value, literal, scalar_type
 from .formulas import FORMULAS, formula
 
@@ -189,14 +189,21 @@ def _transcendental(code: Code, name: str, *operands: Value) -> Value:
     doubles = [convert(code, x, DOUBLE) for x in operands]
     if name in _FROM_C:
         return convert(code, _from_c(code, name, *doubles), operands[0].dtype)
-    program = formula(name)
-    values: dict[Var, Value] = dict(zip(program.inputs, doubles, strict=True))
-    for node in program.nodes:
-        given = (
-            literal(v.value, v.dtype) if isinstance(v, Const) else values[v] for v in node.inputs
+    result, *unusual = _evaluate(code, formula(name), *doubles)
+    if unusual:
+        result = code.unless(
+            unusual[0], result, lambda: _evaluate(code, formula(name, True), *doubles)[0]
         )
+    return convert(code, result, operands[0].dtype)
+
+
+def _evaluate(code: Code, program: Program, *operands: Value) -> list[Value]:
+    """A program of elementwise operations."""
+    values = dict(zip(program.inputs, operands, strict=True))
+    for node in program.nodes:
+        given = (values.get(v) or literal(v.value, v.dtype) for v in node.inputs)  # type: ignore[attr-defined]
         values[node.outputs[0]] = apply(code, node, *given)
-    return convert(code, values[program.outputs[0]], operands[0].dtype)
+    return [values[var] for var in program.outputs]
 
 
 def _with_name(function: Callable[..., Value], name: str) -> Callable[..., Value]:
@@ -225,6 +232,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
             code, node.name[:2], in_total_order(code, a), in_total_order(code, b)
         ),
     ),
+    "fused": lambda code, node, *operands: _evaluate(code, node.params["steps"], *operands)[0],
     "neg": _plain(_negate),
     "abs": _plain(_abs),
     "sign": _plain(_sign),
@@ -254,6 +262,8 @@ def apply(code: Code, node: Node, *operands: Value) -> Value:
 
 def cost(node: Node) -> int:
     """Of one element, in instructions."""
+    if node.name == "fused":
+        return sum(map(cost, node.params["steps"].nodes))
     if node.name in FORMULAS:
         return sum(map(cost, formula(node.name).nodes))
     if node.name in ("div", "rem", "sqrt"):
