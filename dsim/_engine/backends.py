@@ -89,7 +89,7 @@ def _gathered(results: Any, count: int) -> Any:
     """Every device's lanes, in one message for each type of number."""
     structure: Any
     leaves, structure = jax.tree.flatten(results)
-    found = {}
+    found: dict[int, Array] = {}
     for dtype in dict.fromkeys(x.dtype for x in leaves):
         rows = {i: x.reshape(-1, x.shape[-1]) for i, x in enumerate(leaves) if x.dtype == dtype}
         joined = lax.all_gather(jnp.concatenate(list(rows.values())), _AXIS, axis=1, tiled=True)

@@ -1,5 +1,7 @@
 """Factorisations as plain loops, which the compiler can run for each lane."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -45,4 +47,4 @@ def triangular_solve(
     return jnp.vectorize(solve, signature="(n,n),(j,k)->(j,k)")(a, b)  # type: ignore[no-any-return]
 
 
-EXPANSIONS = {"cholesky": cholesky, "triangular_solve": triangular_solve}
+EXPANSIONS: dict[str, Callable[..., Array]] = {"cholesky": cholesky, "triangular_solve": triangular_solve}
