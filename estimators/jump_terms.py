@@ -258,7 +258,9 @@ class Path:
         broken &= changes[site]
         velocity = speed / slope
         apart = abs(velocity - velocity[site]) > eps**0.3 * (abs(velocity[site]) + eps**0.3)
-        alarms = broken * mass, counts & jnp.any(here & apart)
+        # Across a wide gap, jumps often meet by chance. Those that truly coincide always do.
+        evidence = jnp.where(gap < 10 * resolution(), 1, 0.01)
+        alarms = broken * mass, evidence * (counts & jnp.any(here & apart))
         if each:
             gradient: tuple = (jnp.where(later[site], by_theta[1, site], by_theta[0, site]),)
         else:

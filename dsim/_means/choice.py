@@ -185,7 +185,7 @@ def _rungs(
     jumps = Sites(problem.simulation.bounded, searched).moving if searched else 0
     yield rung([_BY_HAND], trials if jumps > _SEVERAL_JUMPS else trials.keys() - by_spa)
     yield rung([GLR(diagonal=True)], trials if jumps > _MANY_JUMPS else ())
-    yield [(SPA(search="full"), usable(SPA(), lacking(_settles)))]
+    yield [(SPA(), usable(SPA(), lacking(_settles)))]  # fewer parameters may allow a direct search
     yield [(GLR(), usable(GLR(), lacking(_settles)))]
     yield rung(_BY_LAWS, waiting)
     yield rung(LADDER[-1], trials)
