@@ -162,9 +162,10 @@ class Path:
         t, rough, slope = only_crossing(self._prober(site, along, direct=True), start)
         point, mass = self.z + (t - start) * along, jnp.where(abs(t) < farthest(), density(t), 0)
         share, sides, slopes, (speed,), alarms = self._across(site, point, along, mass, direct=True)
-        crosses = share != 0
-        rough |= (varies & (slope == 0)) | (crosses & ~(slopes.min() > 0))
-        rate = jnp.where(crosses, -mass * share * speed / slopes.max(), 0)
+        # At the very ends of the line, rounding flattens a coordinate that only nears its boundary.
+        crosses, rises, inside = share != 0, slopes.min() > 0, abs(t) < farthest() - 0.5
+        rough |= (varies & (slope == 0)) | (crosses & inside & ~rises)
+        rate = jnp.where(crosses & rises, -mass * share * speed / slopes.max(), 0)
         return Crossing(rate, *sides), jnp.array([rough, *alarms], float)
 
     def _full(
