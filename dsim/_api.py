@@ -195,6 +195,7 @@ def gradient(
         args: Passed on as `model(theta, u, *args)`, and not differentiated.
         rtol: With `atol`: run until half of the 95% interval of each derivative is at most
             atol + rtol * |derivative|.
+        atol: See `rtol`.
         sampling: "mc", "antithetic", or "sobol" (32 to 63 independent scrambles of 2^k points,
             as many as fit in `n`).
         progress: Whether to show a progress bar. By default it appears after two seconds.

@@ -18,6 +18,11 @@ def operation_cost(node: Node) -> int:
     return 25 if node.name in TRANSCENDENTAL else 6 if node.name in ("div", "sqrt", "rsqrt") else 1
 
 
+def turns_of(node: Node) -> int:
+    """How often it runs its bodies."""
+    return _TURNS if node.name == "while" else int(node.params.get("length", 1))
+
+
 def work(program: Program) -> int:
     """Of a program whose last input holds its uniforms."""
     return program_work(program) + _UNIFORM_COST * program.inputs[-1].size
@@ -27,8 +32,7 @@ def program_work(program: Program) -> int:
     total = 0
     for node in program.nodes:
         if node.bodies:
-            turns = _TURNS if node.name == "while" else node.params.get("length", 1)
-            total += turns * sum(map(program_work, node.bodies))
+            total += turns_of(node) * sum(map(program_work, node.bodies))
         elif node.name not in REARRANGING:
             total += operation_cost(node) * max(var.size for var in (*node.inputs, *node.outputs))
     return total

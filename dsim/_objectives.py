@@ -20,6 +20,7 @@ class Constraint:
     Args:
         model: It takes the objective's theta and args. It may return an array.
         at_most: A number, or one for each of the model's outputs.
+        at_least: Likewise.
     """
 
     model: Any

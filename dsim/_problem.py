@@ -3,7 +3,7 @@
 import copy
 import traceback
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -111,6 +111,17 @@ class Problem:
         other, first = copy.copy(self), len(self._trace.captured)
         values = list(map(check_parameter, self._names, jax.tree.leaves(theta)))
         other.inputs = substitute(self.inputs, range(first, first + self.parameters), values)
+        return other
+
+    def derived(
+        self, key: Hashable, make: Callable[[], Simulation], output: Any, inputs: list[Any]
+    ) -> "Problem":
+        """One for another simulation of the same theta, which is made once and kept with this."""
+        other = copy.copy(self)
+        other._trace = self.built(
+            key, lambda: replace(self._trace, simulation=make(), output=output, built={})
+        )
+        other.simulation, other.output, other.inputs = other._trace.simulation, output, inputs
         return other
 
     def differentiate(self, wanted: Any) -> None:

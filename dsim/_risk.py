@@ -14,22 +14,21 @@ from ._api import announce, posed
 from ._arguments import check_method, check_whole
 from ._engine.moments import Floats
 from ._engine.runs import Budget
-from ._means.diagnostics import Severity, Trouble
+from ._means.diagnostics import Severity
 from ._means.estimation import shortfall
 from ._model import Model
 from ._problem import Problem
-from ._quantiles.batches import Batches, estimate_batches
+from ._quantiles.batches import Batches, estimate_batches, quantile_by_batches
 from ._quantiles.levels import Findings, cvar_by_excess, quantile_by_ratio
-from ._quantiles.ranking import LEAST_IN_TAIL, NoDensity, Outputs, Ranking, rank_of
+from ._quantiles.ranking import LEAST_IN_TAIL, NoDensity, Outputs
 from ._results import Gradient
-from .estimators import FD, GLR, SF, SPA
+from .estimators import FD, GLR, SPA
 from .estimators.errors import NotApplicableError
 from .estimators.ranks import Ranks
 from .estimators.rule import Estimator
 from .optim._display.quantities import critical_value
 
 _FIRST_ATTEMPT = 2**14
-_LEAST_BATCHES = 8
 _FORMS = ("ratio", "standard", "symmetric")
 
 
@@ -102,7 +101,9 @@ def quantile(
             outputs = Outputs(problem, budget)
             ranking = outputs.rank(alphas.ravel())
             outputs.require_density(ranking)
-            batched = partial(_by_batches, outputs, ranking, estimator, size, form == "symmetric")
+            batched = partial(
+                quantile_by_batches, outputs, ranking, estimator, size, form == "symmetric"
+            )
             pose = partial(Problem, model, theta, args, wrt)
             ratio = partial(quantile_by_ratio, outputs, ranking, estimator, pose)
             return _sounder(ratio, batched) if fallback else ratio() if by_ratio else batched()
@@ -201,41 +202,6 @@ def order_statistic(
     result = Gradient(**_fields(problem, found, np.shape(rank), began))
     announce(result, found.troubles)
     return result
-
-
-def _by_batches(
-    outputs: Outputs, ranking: Ranking, method: Estimator | None, size: int | None, symmetric: bool
-) -> Findings:
-    """The quantile and the density come from the whole sample, and the gradient from batches.
-
-    The gradient's bias is of order 1 / (m tail). Its error is of order 1 / sqrt(k) if scores or a
-    single member carry it, and else may be as small as 1 / sqrt(n tail).
-    """
-    n, alpha, problem = ranking.n, ranking.alpha, outputs.problem
-    tail = np.minimum(alpha, 1 - alpha)
-    in_tail, noisy = n * tail.min(), symmetric or isinstance(method, SF | GLR)
-    most = max((in_tail / 4) ** (2 / 3) if noisy else math.sqrt(in_tail) / 2, _LEAST_BATCHES)
-    if size:
-        first = last = rank_of(alpha, size)
-    else:
-        # With this centre the bias of order 1 / m vanishes for exponential tails, and with this
-        # reach the window adds about a tenth of a standard error.
-        size = n // int(most)
-        centre, reach = alpha * size + 0.5, 0.8 * size * tail * (n * tail) ** -0.25
-        first = np.round(centre - reach).astype(int)
-        last = np.maximum(np.round(2 * centre - first).astype(int), first)
-    batches = Batches(size, list(map(Ranks, first, last)), symmetric)
-    found = estimate_batches(problem, method, outputs.budget, batches)
-    if n // size > 4 * most:
-        text = (
-            f"Batches of {size:,} give the derivative of an order statistic, whose distance from "
-            f"that of the quantile may exceed the error bar of {n // size:,} batches. Leave "
-            "`batch` out."
-        )
-        found.troubles.append(Trouble(Severity.BIASED, text))
-    stderr = np.sqrt(alpha * (1 - alpha) / n) / ranking.density
-    density = ranking.density, ranking.density / np.sqrt(ranking.spacings - 2)
-    return replace(found, value=(ranking.level.point, stderr), density=density)
 
 
 def _sounder(ratio: Callable[[], Findings], batched: Callable[[], Findings]) -> Findings:

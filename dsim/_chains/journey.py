@@ -28,6 +28,11 @@ from .walker import Walker, over_lanes
 _TILE_WORK = 2**34  # about a second: a lane's paths then add up to much the same as another's
 _PILOT_STEPS, _PILOT_WORK = 2048, 2**30
 
+NEVER_MERGES = (
+    "some had not merged after half of the run, so the variance grows with its length. Paths that "
+    'start apart must meet on common uniforms. Use method="sf", or raise `steps`.'
+)
+
 
 class MethodError(ValueError):
     """A fault that arose in a method's own work, and that another method may avoid."""
@@ -206,9 +211,3 @@ class Journey:
             np.asarray(a, float)
             for a in survey.fit(*(np.mean(np.asarray(a, float), axis=-1) for a in measured))
         ]
-
-
-NEVER_MERGES = (
-    "some had not merged after half of the run, so the variance grows with its length. Paths that "
-    'start apart must meet on common uniforms. Use method="sf", or raise `steps`.'
-)

@@ -15,17 +15,10 @@ from ..estimators.program import CUSTOM, Node, Program, Var, emit, trace
 from ..estimators.simplify import simplify
 from ..samplers.marker import invert
 
-_IDENTITIES = frozenset(
-    [
-        "copy",
-        "stop_gradient",
-        "optimization_barrier",
-        "name",
-        "stage",
-        "device_put",
-        "sharding_constraint",
-    ]
-)
+_IDENTITIES = {
+    *("copy", "stop_gradient", "optimization_barrier"),
+    *("name", "stage", "device_put", "sharding_constraint"),
+}
 
 Expansions = Mapping[str, Callable[..., Any]]
 _EXPANSIONS: Expansions = {

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .code import BOOL, Code, Value, literal, scalar_type
-from .scalars import Index, affine, as_value, convert
+from .indices import Index, affine, as_value
+from .scalars import convert
 
 Place = Sequence[Index]
 Shape = tuple[int, ...]

@@ -8,9 +8,10 @@ from .._cost import program_work
 from ..estimators.program import Const, Node, Program, Var
 from .arrays import Array, Buffer, Memory, derived
 from .code import Unsupported, Value, literal
+from .indices import affine, as_value
 from .loops import LOOPS, UPDATES
 from .rewriting import Demand
-from .scalars import affine, as_value, compare
+from .scalars import compare
 from .views import VIEWS, inserted, row
 
 Scope = dict[Var, Array]

@@ -11,7 +11,8 @@ from jax import lax
 from ..estimators.program import Node
 from .arrays import Array, Buffer, Memory, Place, Shape, derived
 from .code import BOOL, INDEX, Code, Value, literal
-from .scalars import Index, affine, as_value, combine, compare, convert, in_total_order, is_nan
+from .indices import Index, affine, as_value
+from .scalars import combine, compare, convert, in_total_order, is_nan
 from .views import Indexing, corner, inserted, row, shifted
 
 _COMBINING = {"sum": "add", "prod": "mul"}

@@ -19,8 +19,9 @@ from ..estimators.program import Program, Var
 from .arrays import Buffer, Memory
 from .code import INDEX, Code, Value
 from .compiler import Compiler
+from .indices import as_value
 from .rewriting import contracted, fused
-from .scalars import OPERATIONS, as_value
+from .scalars import OPERATIONS
 
 _FLUSH_TO_ZERO = 0x8040  # subnormal numbers count as 0, as they do in XLA
 _MOST_BYTES = 2**26  # of scratch memory, unless two lanes need more

@@ -47,4 +47,7 @@ def triangular_solve(
     return jnp.vectorize(solve, signature="(n,n),(j,k)->(j,k)")(a, b)  # type: ignore[no-any-return]
 
 
-EXPANSIONS: dict[str, Callable[..., Array]] = {"cholesky": cholesky, "triangular_solve": triangular_solve}
+EXPANSIONS: dict[str, Callable[..., Array]] = {
+    "cholesky": cholesky,
+    "triangular_solve": triangular_solve,
+}

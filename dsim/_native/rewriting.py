@@ -1,5 +1,6 @@
 """What a program's own structure says about how to compile it."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import replace
@@ -7,10 +8,10 @@ from dataclasses import replace
 from jax import lax
 from jax.extend.core import Primitive
 
+from .._cost import turns_of
 from ..estimators.program import Const, Node, Program, Var
 
 _FMA, _FUSED = Primitive("fma"), Primitive("fused")
-_TURNS = 16  # assumed of a `while` loop
 _PICKING = ("slice", "dynamic_slice", "gather")
 
 
@@ -89,9 +90,7 @@ class Demand:
             for position, var in enumerate(node.inputs):
                 self._read(var, turns * _elements_read(node, position))
             for body in node.bodies:
-                self._visit(
-                    body, turns * (_TURNS if node.name == "while" else node.params.get("length", 1))
-                )
+                self._visit(body, turns * turns_of(node))
             self._made |= dict.fromkeys(node.outputs, turns)
         for var in program.outputs:
             self._read(var, turns * var.size)
@@ -107,10 +106,6 @@ def _elements_read(node: Node, position: int) -> int:
     if node.name in _PICKING:
         return result
     if node.name == "dot_general":
-        return result * contraction_size(node)
+        (axes, _), _ = node.params["dimension_numbers"]
+        return result * math.prod(node.inputs[0].shape[axis] for axis in axes)
     return own if node.bodies or node.name in ("concatenate", "stack") else max(own, result)
-
-
-def contraction_size(node: Node) -> int:
-    (axes, _), _ = node.params["dimension_numbers"]
-    return Var(tuple(node.inputs[0].shape[axis] for axis in axes), None).size

@@ -12,7 +12,8 @@ from ..estimators.program import Node
 from . import scalars
 from .arrays import Array, Place, derived, flat
 from .code import BOOL, Code, Value, literal
-from .scalars import Index, affine, as_value, clamped, convert, divided
+from .indices import Index, affine, as_value, clamped, divided
+from .scalars import convert
 
 
 def elementwise(code: Code, node: Node, *operands: Array) -> list[Array]:
@@ -193,6 +194,10 @@ VIEWS: dict[str, Callable[..., list[Array]]] = {
     "rev": _rev,
     "tile": _tile,
     "iota": _iota,
+    **dict.fromkeys(
+        ("empty", "empty2"),
+        lambda code, node: [Array.full(var.shape, literal(0, var.dtype)) for var in node.outputs],
+    ),
     "platform_index": _platform_index,
     "pad": _pad,
     "dynamic_slice": _dynamic_slice,

@@ -1,5 +1,6 @@
 """Order statistics of k batches of m replications, and their derivatives."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,15 +14,16 @@ from .._means.choice import Plan
 from .._means.diagnostics import Severity, Trouble, derivative_tails
 from .._means.estimation import plan_troubles, with_plan
 from .._problem import Problem
-from ..estimators import FD, IPA
+from ..estimators import FD, GLR, IPA, SF
 from ..estimators.fd import CAVEAT
 from ..estimators.ranks import Ranks
 from ..estimators.rule import Estimator, Parts
 from ..samplers.streams import subkey
 from .levels import Findings
+from .ranking import Outputs, Ranking, rank_of
 from .recording import Recording, recorded
 
-_BASELINE_BATCHES = 64
+_BASELINE_BATCHES, _LEAST_BATCHES = 64, 8
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,41 @@ def estimate_batches(
     return with_plan(
         problem, estimator, budget, lambda plan: _by_parts(problem, plan, budget, batches)
     )
+
+
+def quantile_by_batches(
+    outputs: Outputs, ranking: Ranking, method: Estimator | None, size: int | None, symmetric: bool
+) -> Findings:
+    """The quantile and the density come from the whole sample, and the gradient from batches.
+
+    The gradient's bias is of order 1 / (m tail). Its error is of order 1 / sqrt(k) if scores or a
+    single member carry it, and else may be as small as 1 / sqrt(n tail).
+    """
+    n, alpha, problem = ranking.n, ranking.alpha, outputs.problem
+    tail = np.minimum(alpha, 1 - alpha)
+    in_tail, noisy = n * tail.min(), symmetric or isinstance(method, SF | GLR)
+    most = max((in_tail / 4) ** (2 / 3) if noisy else math.sqrt(in_tail) / 2, _LEAST_BATCHES)
+    if size:
+        first = last = rank_of(alpha, size)
+    else:
+        # With this centre the bias of order 1 / m vanishes for exponential tails, and with this
+        # reach the window adds about a tenth of a standard error.
+        size = n // int(most)
+        centre, reach = alpha * size + 0.5, 0.8 * size * tail * (n * tail) ** -0.25
+        first = np.round(centre - reach).astype(int)
+        last = np.maximum(np.round(2 * centre - first).astype(int), first)
+    batches = Batches(size, list(map(Ranks, first, last)), symmetric)
+    found = estimate_batches(problem, method, outputs.budget, batches)
+    if n // size > 4 * most:
+        text = (
+            f"Batches of {size:,} give the derivative of an order statistic, whose distance from "
+            f"that of the quantile may exceed the error bar of {n // size:,} batches. Leave "
+            "`batch` out."
+        )
+        found.troubles.append(Trouble(Severity.BIASED, text))
+    stderr = np.sqrt(alpha * (1 - alpha) / n) / ranking.density
+    density = ranking.density, ranking.density / np.sqrt(ranking.spacings - 2)
+    return replace(found, value=(ranking.level.point, stderr), density=density)
 
 
 def _by_parts(problem: Problem, plan: Plan, budget: Budget, batches: Batches) -> Findings:

@@ -42,7 +42,7 @@ class Ranking:
         atom: Between the neighbours, a value that many replications share; or NaN.
         widest: The largest spacing between the neighbours, as a share of their distance.
         spread: The scale of each output.
-        eps: The relative spacing of the numbers that the model computes with.
+        coarse: Whether the outputs are in float32.
     """
 
     n: int
@@ -54,17 +54,13 @@ class Ranking:
     atom: Floats
     widest: Floats
     spread: Floats
-    eps: float
+    coarse: bool
 
     @property
     def margin(self) -> Floats:
         """A distance from the quantile that is negligible, yet well above rounding."""
-        rounding = min(32, 1e-6 / self.eps) * self.eps * abs(self.level.point)
-        return (
-            max(1e-8, 8 * self.eps) * self.spread
-            + rounding
-            + (1e-300 if self.eps < 1e-9 else 1e-30)
-        )
+        of_spread, of_point, least = (1e-6, 1e-6, 1e-30) if self.coarse else (1e-8, 1e-14, 1e-300)
+        return of_spread * self.spread + of_point * abs(self.level.point) + least
 
     @property
     def spacings(self) -> Floats:
@@ -108,10 +104,9 @@ class Outputs:
     def rank(self, alpha: Floats) -> Ranking:
         tail = np.minimum(alpha, 1 - alpha)
         gap = np.minimum(_NEAR * np.sqrt(alpha * (1 - alpha) / self.n), tail / 2)
-        eps = float(np.finfo(self.budget.dtype).eps)
+        coarse = self.budget.dtype == np.float32
         windows = [
-            [_Window(a, coarse=eps > 1e-9) for a in alpha]
-            for _ in range(self.problem.simulation.output.size)
+            [_Window(a, coarse) for a in alpha] for _ in range(self.problem.simulation.output.size)
         ]
         spread = None
         for block in self:
@@ -121,7 +116,7 @@ class Outputs:
                     window.add(values.ravel())
         found = np.array([list(map(_Window.read, row, gap)) for row in windows])
         levels = (Level(*np.moveaxis(found[..., i : i + 3], -1, 0)) for i in (0, 3, 6))
-        return Ranking(self.n, alpha, gap, *levels, found[..., 9], found[..., 10], spread, eps)  # type: ignore[arg-type, call-arg]
+        return Ranking(self.n, alpha, gap, *levels, found[..., 9], found[..., 10], spread, coarse)  # type: ignore[arg-type, call-arg]
 
     def name(self, output: int) -> str:
         places = self.problem.as_output(np.arange(self.problem.simulation.output.size))

@@ -1,0 +1,1 @@
+"""Second derivatives, as the gradient of a first-order estimator."""

@@ -1,0 +1,164 @@
+"""Some rows of a Hessian: a first-order estimator, posed as a model and differentiated."""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._engine.kernel import Kernel
+from .._engine.moments import Floats
+from .._engine.runs import Budget, run
+from .._means.diagnostics import Severity, Trouble, gradient_troubles
+from .._means.estimation import estimate_gradient
+from .._means.job import Job
+from .._problem import Problem
+from .._results import Gradient
+from ..estimators.errors import NotApplicableError
+from ..estimators.rule import Estimator
+from ..estimators.second_order import Slope
+
+_PILOT = (512, 4096)  # the least and the most replications
+_NO_VARIANCE = ' With method=("fd", "auto"), the only bias is that of one central difference.'
+
+
+class FirstStep(NamedTuple):
+    """A slope's method at first order, after a pilot."""
+
+    slope: Slope
+    job: Job
+    troubles: list[Trouble]
+
+    @classmethod
+    def tried(cls, problem: Problem, slope: Slope, budget: Budget) -> "FirstStep":
+        size = int(np.clip(budget.n // 16, *_PILOT))
+        pilot = replace(budget.aside(size, 3), sampling=budget.sampling)
+        _, troubles, plan = estimate_gradient(problem, slope.estimator, pilot, None, value=False)
+        if worst(troubles) >= Severity.BIASED and not slope.insisted:
+            raise NotApplicableError(max(troubles).text)
+        return cls(slope, plan.jobs[0], troubles)
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some rows of the Hessian: a slope in a few leaves of theta, and its gradient.
+
+    Attributes:
+        guard: The first step on its own. Its runs check that step's conditions.
+        problem: The slope, as a model.
+        pilot: The gradient of the slope, on uniforms of their own.
+        result: The same on the call's uniforms, once it has run on them.
+    """
+
+    guard: Job
+    problem: Problem
+    estimator: Estimator | None
+    pilot: Gradient
+    result: Gradient
+    troubles: list[Trouble]
+
+    @classmethod
+    def tried(
+        cls,
+        step: FirstStep,
+        estimator: Estimator | None,
+        columns: Sequence[int],
+        baseline: Floats,
+    ) -> "Part":
+        """After the pilot."""
+        slope, guard, doubts = step
+        estimator = slope.second_step(guard.rule, estimator)
+        with _as_refusals(guard):
+            derived = narrowed(_slope_problem(slope, guard, baseline), columns)
+            pilot, troubles, _ = estimate_gradient(derived, estimator, guard.budget, None, False)
+        return cls(guard, derived, estimator, pilot, pilot, [])._with(pilot, doubts, troubles)
+
+    def run(self, budget: Budget) -> "Part":
+        if self.result is not self.pilot:
+            return self
+        with _as_refusals(self.guard):
+            result, troubles, _ = estimate_gradient(
+                self.problem, self.estimator, budget, None, value=False
+            )
+        checks = run([self.guard], replace(budget, n=result.n))
+        if checks.stopped == "interrupt":
+            result = replace(result, stopped=checks.stopped)
+        (tally,), bias = checks.tallies, self.guard.rule.bias
+        doubts = [Trouble(Severity.BIASED, bias)] if bias else []
+        doubts += [t for leaf in self.rows for t in gradient_troubles(self.guard, tally, leaf)]
+        return self._with(result, doubts, troubles)
+
+    def _with(self, result: Gradient, first: list[Trouble], second: list[Trouble]) -> "Part":
+        """The first step's variance shows in the second's, unless it has none."""
+        slope = self.problem.simulation
+        if not slope.jumps.reach([*slope.inputs, slope.u], {}).jumps:  # no event can hide
+            second = [t for t in second if "gave a derivative of 0" not in t.text]
+        first = [t for t in first if t.severity > Severity.SPARSE or "biased" in t.text]
+        first = [
+            t._replace(text=t.text + _NO_VARIANCE * (t.severity == Severity.WILD)) for t in first
+        ]
+        troubles = [t._replace(text=f"In the Hessian: {t.text}") for t in (*first, *second)]
+        return replace(self, result=result, troubles=troubles)
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return self.guard.rule.wrt
+
+    @property
+    def method(self) -> str:
+        return "+".join(f"{self.guard.rule.method}/{m}" for m in self.result.method.split("+"))
+
+    def reason(self, named: bool) -> str:
+        rule = self.guard.rule
+        names = " for " + ", ".join(rule.simulation.names[leaf] for leaf in self.rows)
+        caveat = f" {rule.caveat}" if rule.caveat not in self.result.reason else ""
+        return (
+            f"{rule.method.upper()}{names * named}, then {self.result.method.upper()}: "
+            f"{self.result.reason}{caveat}"
+        )
+
+
+@contextlib.contextmanager
+def _as_refusals(guard: Job) -> Iterator[None]:
+    """A slope's failures are not the model's. JAX lacks some functions' second derivatives."""
+    try:
+        yield
+    except (ValueError, NotImplementedError) as error:
+        what = f"With the {guard.rule.method.upper()} derivative as the model's output"
+        raise NotApplicableError(f"{what}: {error}") from error
+
+
+def narrowed(problem: Problem, leaves: Sequence[int]) -> Problem:
+    """The same problem, with a gradient that is a dict over these places."""
+    other = copy.copy(problem)
+    other.differentiate({leaf: leaf for leaf in leaves})
+    return other
+
+
+def _slope_problem(slope: Slope, guard: Job, baseline: Floats) -> Problem:
+    problem, rule, count = guard.problem, guard.rule, len(guard.problem.inputs)
+    constants = slope.constants(rule, problem.inputs, guard.inputs[count:-1])
+    inputs = [*problem.inputs, *constants]
+
+    def needed(*given: Array) -> tuple:
+        terms = slope.needed_terms(rule, given[:count], given[count:-1], given[-1])
+        return [terms.astype(float)], jnp.zeros((), int)
+
+    if slope.terms:
+        options = rule.simulation.u.size, "mc", guard.budget.devices
+        kernel = problem.built((rule, Kernel, options), lambda: Kernel(needed, inputs, *options))
+        shares = kernel.moments(inputs, guard.budget.key, 0, _PILOT[0]).mean
+        slope = replace(slope, terms=tuple((shares > 0).tolist()))
+    output = jax.ShapeDtypeStruct(rule.shape, float)
+    make = functools.partial(slope.simulation, rule, constants)
+    return problem.derived((slope, rule), make, output, [*inputs, baseline])
+
+
+def worst(troubles: Sequence[Trouble]) -> Severity:
+    return max((trouble.severity for trouble in troubles), default=Severity.NONE)
