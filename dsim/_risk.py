@@ -111,8 +111,12 @@ def quantile(
         found = _until_precise(
             problem, attempt, budget, _least(np.minimum(alphas, 1 - alphas), budget)
         )
-    density, stderr = (_as_output(problem, x, alphas.shape) for x in found.density)
-    fields = _fields(problem, found, alphas.shape, began)
+    densities = (
+        found.density[0],
+        budget.with_rounding(found.density[0], found.density[1], found.method),
+    )
+    density, stderr = (_as_output(problem, x, alphas.shape) for x in densities)
+    fields = _fields(problem, budget, found, alphas.shape, began)
     result = Quantile(**fields, density=density, density_stderr=stderr)
     announce(result, found.troubles)
     return result
@@ -156,7 +160,7 @@ def cvar(
             return cvar_by_excess(outputs, outputs.rank(alphas.ravel()), estimator, pose, sign)
 
         found = _until_precise(problem, attempt, budget, _least(mass, budget))
-    result = Gradient(**_fields(problem, found, alphas.shape, began))
+    result = Gradient(**_fields(problem, budget, found, alphas.shape, began))
     announce(result, found.troubles)
     return result
 
@@ -199,7 +203,7 @@ def order_statistic(
     with posed(model, theta, args, budget, wrt) as problem:
         attempt = partial(estimate_batches, problem, estimator, batches=batches)
         found = _until_precise(problem, attempt, budget, 128 * size)
-    result = Gradient(**_fields(problem, found, np.shape(rank), began))
+    result = Gradient(**_fields(problem, budget, found, np.shape(rank), began))
     announce(result, found.troubles)
     return result
 
@@ -249,9 +253,13 @@ def _until_precise(
         n *= max(2, math.ceil(1.3 * min(excess, 16) ** 2))
 
 
-def _fields(problem: Problem, found: Findings, shape: tuple, began: float) -> dict[str, Any]:
-    value, value_stderr = (_as_output(problem, x, shape) for x in found.value)
-    grad, grad_stderr = (problem.as_gradient(x.reshape(len(x), *shape, -1)) for x in found.grad)
+def _fields(
+    problem: Problem, budget: Budget, found: Findings, shape: tuple, began: float
+) -> dict[str, Any]:
+    values = found.value[0], budget.with_rounding(*found.value)
+    grads = found.grad[0], budget.with_rounding(*found.grad, found.method)
+    value, value_stderr = (_as_output(problem, x, shape) for x in values)
+    grad, grad_stderr = (problem.as_gradient(x.reshape(len(x), *shape, -1)) for x in grads)
     return {
         "value": value,
         "value_stderr": value_stderr,

@@ -16,7 +16,7 @@ from scipy.stats import norm
 
 import dsim
 from dsim._engine import backends, kernel
-from dsim.estimators import METHODS
+from dsim.estimators import GLR, METHODS
 from dsim.samplers import Exponential, Normal
 from helpers import assert_gradient, assert_near, assert_value, flat
 
@@ -174,7 +174,7 @@ def test_a_billion_float32_replications_keep_their_accuracy():
     model = dsim.Model(lambda shift, u: jnp.stack([u[0] + shift, 1 / u[0] / (1 - u[0])]), 1)
     result = dsim.expectation(model, 1.0, n=10**9, dtype=jnp.float32, progress=False)
     assert_near(result.value[0], result.value_stderr[0], 1.5, 7e-6)
-    assert result.value_stderr[0] == pytest.approx((12 * 10**9) ** -0.5, rel=1e-4)
+    assert result.value_stderr[0] == pytest.approx((12 * 10**9) ** -0.5, rel=1e-3)
     assert np.isfinite(result.value[1])  # each of the 2^23 uniforms came up about 100 times
 
 
@@ -188,17 +188,27 @@ def test_float32_works_throughout(name):
         assert_same(found, wanted, rtol=1e-13)
 
 
+def test_float32_error_bars_allow_for_rounding():
+    """Here SPA has no variance, and GLR's score is nothing but rounding."""
+    assert_gradient(
+        dsim.gradient(exceeds, 0.5, method="spa", dtype=jnp.float32), norm.pdf(0.5), 2e-4
+    )
+    model = dsim.Model(lambda level, u: 3 * jnp.sqrt(u[0] ** 2) + u[1] < level, 2)
+    result = dsim.gradient(model, 2.0, method=GLR(uniforms=[0]), dtype=jnp.float32)
+    assert_gradient(result, 1 / 3, 2e-4)
+
+
 def test_float32_quantiles_and_second_derivatives():
     model = dsim.Model(lambda loc, u: Normal(loc=loc, scale=1.0).sample(u[0]), 1)
     result = dsim.quantile(model, 100.0, alpha=0.5, n=10**6, dtype=jnp.float32)  # with many ties
     assert_value(result, 100.0, 1e-4)
-    assert abs(result.grad - 1) < 1e-5
-    assert_near(result.density, result.density_stderr + 1e-6, norm.pdf(0), 0.01)
+    assert_gradient(result, 1.0, 2e-4)
+    assert_near(result.density, result.density_stderr, norm.pdf(0), 0.01)
     floored = dsim.Model(lambda loc, u: jnp.maximum(model(loc, u), 100.0), 1)
     with pytest.raises(dsim.NotApplicableError, match="atom"):
         dsim.quantile(floored, 100.0, alpha=0.5, n=10**6, dtype=jnp.float32)
     result = dsim.hessian(exceeds, 0.5, dtype=jnp.float32)
-    assert_near(result.hessian, result.hessian_stderr + 1e-7, 0.5 * norm.pdf(0.5), 0.03)
+    assert_near(result.hessian, result.hessian_stderr, 0.5 * norm.pdf(0.5), 0.03)
 
 
 @pytest.mark.parametrize(

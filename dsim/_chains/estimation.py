@@ -69,7 +69,7 @@ def chain_mean(stages: Stages, budget: Budget, began: float) -> tuple[Estimate, 
     journey = Journey.plain(stages, budget.key)
     totals, stopped = _run(journey, budget, slice(0, 1))
     troubles = [*goal_troubles(journey, totals, totals.ratio()), *shortfall(budget, stopped)]
-    return Estimate(**_fields(stages, totals, stopped, troubles, began)), troubles
+    return Estimate(**_fields(stages, budget, totals, stopped, troubles, began)), troubles
 
 
 def chain_gradient(
@@ -92,7 +92,11 @@ def chain_gradient(
         troubles = [_with_cure(trouble, estimator) for trouble in own]
         troubles += [*goal_troubles(journey, raw, found), *shortfall(budget, stopped)]
         method, reason = journey.rule.method, route.reason + "."
-        return _gradient(stages, totals, stopped, troubles, since, method, reason), troubles, []
+        return (
+            _gradient(stages, budget, totals, stopped, troubles, since, method, reason),
+            troubles,
+            [],
+        )
     return _by_differences(stages, estimator, budget, began)
 
 
@@ -122,7 +126,7 @@ def _by_differences(
     troubles = [*goal_troubles(journey, totals, totals.ratio()), *shortfall(budget, stopped)]
     reason = f"{method.reason(jumps)}. {CAVEAT}"
     return (
-        _gradient(stages, totals, stopped, troubles, since, method.name, reason),
+        _gradient(stages, budget, totals, stopped, troubles, since, method.name, reason),
         troubles,
         [CAVEAT],
     )
@@ -170,6 +174,7 @@ def _with_cure(trouble: Trouble, estimator: Estimator | None) -> Trouble:
 
 def _gradient(
     stages: Stages,
+    budget: Budget,
     totals: Totals,
     stopped: str,
     troubles: list[Trouble],
@@ -179,21 +184,30 @@ def _gradient(
 ) -> Gradient:
     estimate, errors = totals.ratio()
     return Gradient(
-        **_fields(stages, totals, stopped, troubles, began),
+        **_fields(stages, budget, totals, stopped, troubles, began),
         grad=stages.outline.as_gradient(estimate[:, 1:]),
-        grad_stderr=stages.outline.as_gradient(stderr_of(errors)[:, 1:]),
+        grad_stderr=stages.outline.as_gradient(
+            budget.with_rounding(estimate, stderr_of(errors), method)[:, 1:]
+        ),
         method=method,
         reason=reason,
     )
 
 
 def _fields(
-    stages: Stages, totals: Totals, stopped: str, troubles: list[Trouble], began: float
+    stages: Stages,
+    budget: Budget,
+    totals: Totals,
+    stopped: str,
+    troubles: list[Trouble],
+    began: float,
 ) -> dict[str, Any]:
     estimate, errors = totals.ratio()
     return {
         "value": stages.outline.as_output(estimate[:, 0]),
-        "value_stderr": stages.outline.as_output(stderr_of(errors)[:, 0]),
+        "value_stderr": stages.outline.as_output(
+            budget.with_rounding(estimate, stderr_of(errors))[:, 0]
+        ),
         "n": totals.n,
         "dof": len(totals.counts) - 1,
         "seconds": time.perf_counter() - began,

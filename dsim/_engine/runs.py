@@ -32,6 +32,7 @@ DEFAULT_N, DEFAULT_CAP = 100_000, 100_000_000
 SECTIONS, _SCRAMBLES = 128, 32
 _LEAST_WORK, _MOST_WORK = 2**25, 2**30  # of a chunk: from milliseconds to a fraction of a second
 _LEAST_TILES = 32  # merging the moments of a chunk takes as long as running a few
+_COARSE, _COARSE_JUMPS = 2e-7, 1e-4  # relative errors in float32; where jumps must be located
 _ACCELERATED = 64  # how many times more work a chunk gets on a GPU
 
 
@@ -80,6 +81,14 @@ class Budget:
     def precision(self) -> contextlib.AbstractContextManager:
         """In it, models are traced in `dtype`, whatever the user's JAX settings."""
         return jax.enable_x64(self.dtype == np.float64)  # type: ignore[no-any-return]
+
+    def with_rounding(self, estimate: Any, stderr: Any, method: str = "") -> Any:
+        """In float32, a standard error also allows for the rounding that no n averages away."""
+        if self.dtype == np.float64:
+            return stderr
+        return np.hypot(
+            stderr, estimate * (_COARSE_JUMPS if "spa" in method or "glr" in method else _COARSE)
+        )
 
     def aside(self, n: int, purpose: int) -> "Budget":
         """For a quiet run of its own, on uniforms that no estimate uses."""
@@ -230,8 +239,11 @@ def chunks(
     bar = progress_bar(progress, total=total * streams, unit=" replications", unit_scale=True)
 
     def results(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
+        coming = iter(spans)
+        first = list(itertools.islice(coming, 2))
         # Hosts must make the same calls in the same order, so there no thread may run ahead.
-        for span, result in in_turn(spans) if kernels[0].devices else in_threads(spans):
+        schedule = in_turn if kernels[0].devices or len(first) == 1 else in_threads
+        for span, result in schedule(itertools.chain(first, coming)):
             yield span, result
             bar.update(span[1] * streams)
 

@@ -93,10 +93,14 @@ def as_gradient(measured: Measurement, seconds: float) -> Gradient:
     return Gradient(
         **_common(plan.jobs[0], measured.outcome, measured.troubles, seconds),
         grad=problem.as_jacobian({i: job.block(t.pooled.mean, i) for i, job, t in parts}),
-        grad_stderr=problem.as_jacobian({i: job.block(t.stderr, i) for i, job, t in parts}),
+        grad_stderr=problem.as_jacobian({i: job.block(_stderr(job, t), i) for i, job, t in parts}),
         method=plan.method,
         reason=plan.account,
     )
+
+
+def _stderr(job: Job, tally: Tally) -> Any:
+    return job.budget.with_rounding(tally.pooled.mean, tally.stderr, job.rule.method)
 
 
 def measure(plan: Plan, budget: Budget, value: bool) -> Measurement:
@@ -155,7 +159,9 @@ def _common(job: Job, outcome: Outcome, troubles: list[Trouble], seconds: float)
     tally = outcome.tallies[0]
     return {
         "value": job.problem.as_output(job.split(tally.pooled.mean).value),
-        "value_stderr": job.problem.as_output(job.split(tally.stderr).value),
+        "value_stderr": job.problem.as_output(
+            job.split(job.budget.with_rounding(tally.pooled.mean, tally.stderr)).value
+        ),
         "n": outcome.n,
         "dof": tally.dof,
         "seconds": seconds,
