@@ -13,8 +13,9 @@ from jax.scipy import special
 from dsim._engine.inlining import flattened
 from dsim._native import machine
 from dsim._native.code import Unsupported
-from dsim._native.matrices import EXPANSIONS
+from dsim._native.expansions import EXPANSIONS
 from dsim.estimators.program import trace
+from dsim.samplers.gaussian import ndtri
 
 pytestmark = pytest.mark.skipif(not machine.available(), reason="XLA runs everything here")
 
@@ -104,6 +105,7 @@ def test_integers_at_the_edges(dtype):
         (jnp.log1p, mpmath.log1p, -1, 100, 4),
         (jnp.tanh, mpmath.tanh, -25, 25, 6),
         (special.erfc, mpmath.erfc, -6, 26, 12),
+        (ndtri, lambda u: mpmath.sqrt(2) * mpmath.erfinv(2 * mpmath.mpf(u) - 1), 1e-10, 0.9999, 6),
         (lambda x: special.digamma(x) + 20, lambda x: mpmath.digamma(x) + 20, 0.1, 1e3, 4),
         (special.digamma, mpmath.digamma, -2.5, -2.01, 100),
     ],
@@ -159,6 +161,13 @@ def test_indices_inside_and_outside_the_range(size):
 
     own = [normals(size, 2), integers(-size - 2, size + 2), integers(-size - 2, size + 2, 4)]
     assert_as_xla(function, [normals(size, 2, seed=2)[0], np.int64(1)], own)
+
+
+def test_the_normal_quantile_has_a_formula_of_its_own():
+    assert [node.name for node in flattened(trace(ndtri, 0.5).program, EXPANSIONS).nodes] == [
+        "ndtri"
+    ]
+    assert_as_xla(ndtri, [], [np.array([*EDGES, 1e-300, 1 - 2**-53, 4.8e-4, 4.9e-4])], atol=0)
 
 
 def test_matrices():

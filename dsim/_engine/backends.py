@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._native import machine
 from .._native.code import Unsupported
-from .._native.matrices import EXPANSIONS
+from .._native.expansions import EXPANSIONS
 from ..estimators.program import Program, trace
 from ..samplers.streams import Stream
 from .inlining import call, flattened

@@ -1,6 +1,7 @@
 """Puts a program inside other traced code, whose precision may differ."""
 
 import functools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 
+from .. import samplers
 from ..estimators.interpreter import Interpreter
 from ..estimators.program import CUSTOM, Node, Program, Var, emit, trace
 from ..estimators.simplify import simplify
@@ -19,6 +21,8 @@ _IDENTITIES = {
     *("copy", "stop_gradient", "optimization_barrier"),
     *("name", "stage", "device_put", "sharding_constraint"),
 }
+
+_OWN_FUNCTION = re.compile(rf"(\w+) at {re.escape(samplers.__path__[0])}.(\w+)\.py")
 
 Expansions = Mapping[str, Callable[..., Any]]
 _EXPANSIONS: Expansions = {
@@ -68,7 +72,7 @@ def flattened(program: Program, expansions: Expansions | None = None) -> Program
     """Without calls, draws and custom derivatives. So no further derivative may be taken.
 
     Args:
-        expansions: Functions to put in the place of further primitives.
+        expansions: Functions to put in the place of further operations, by their `_name`.
     """
     return simplify(_flatten(program, {}, {**_EXPANSIONS, **(expansions or {})}))
 
@@ -101,11 +105,20 @@ def _splice(
     return tuple(renamed.get(var, var) for var in program.outputs)
 
 
+def _name(node: Node) -> str:
+    """Its primitive's; or such as "gaussian.ndtri", for a sampler's function with its own rule."""
+    if node.name in CUSTOM:
+        source = node.params["call_jaxpr"].jaxpr.debug_info.func_src_info
+        if found := _OWN_FUNCTION.match(source):
+            return f"{found[2]}.{found[1]}"
+    return node.name
+
+
 def _callee(node: Node, known: Expansions) -> Program | None:
-    if node.name not in known:
+    if (name := _name(node)) not in known:
         return node.bodies[0] if node.name in CUSTOM else node.params.get("program")
     inputs = tuple(Var(var.shape, var.dtype) for var in node.inputs)
     nodes: list[Node] = []
     with jax.enable_x64(any(var.dtype.itemsize == 8 for var in (*inputs, *node.outputs))):
-        outputs = emit(functools.partial(known[node.name], **node.params), inputs, nodes)
+        outputs = emit(functools.partial(known[name], **node.params), inputs, nodes)
     return Program(inputs, tuple(nodes), outputs)

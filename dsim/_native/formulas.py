@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
-from scipy.special import erfcx
+from scipy.special import erfcinv, erfcx, erfinv
 
 from ..estimators.program import Program, trace
+from ..samplers import gaussian
 from ..samplers.fastmath import finite_log, log_at_ends, polynomial
 from .rewriting import contracted
 
@@ -23,6 +24,7 @@ _LOG_2_HEAD = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)  # its multipl
 _LOG_2_TAIL = -4.2009150726810846e-11
 _ROUNDER = 1.5 * 2**52  # a sum with it has no fraction, and holds the integer in its last bits
 _ERFC_CENTRE, _ERFC_END = 3.75, 27.0
+_NDTRI_END = 6.25
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 
 
@@ -52,6 +54,28 @@ def _tanh(x: Array) -> Array:
     return grown / (grown + 2)
 
 
+def _fitted(function: Callable[[Any], Any], degree: int, t: Array) -> Array:
+    """A polynomial for a function on [-1, 1]. Its even and odd terms run side by side."""
+    nodes = chebyshev.chebpts1(500)
+    series = chebyshev.chebfit(nodes, function(nodes), degree)
+    series += chebyshev.chebfit(nodes, function(nodes) - chebyshev.chebval(nodes, series), degree)
+    powers, square = chebyshev.cheb2poly(series).tolist(), t * t
+    return polynomial(powers[::2], square) + t * polynomial(powers[1::2], square)
+
+
+def _ndtri(u: Array) -> tuple[Array, Array]:
+    """Over 2u - 1, it is smooth in w = -log 4u(1 - u). This serves for all but 0.1% of the u."""
+
+    def smooth(t: np.ndarray) -> np.ndarray:
+        w = (t + 1) * _NDTRI_END / 2
+        x = np.sqrt(-np.expm1(-w))
+        return math.sqrt(2) * np.where(w < 1, erfinv(x), erfcinv(np.exp(-w) / (1 + x))) / x  # type: ignore[no-any-return]
+
+    product = u * (4 - 4 * u)
+    ratio = _fitted(smooth, 23, finite_log(product) * (-2 / _NDTRI_END) - 1)
+    return (2 * u - 1) * ratio, ~(product > math.exp(-_NDTRI_END))
+
+
 def _erfc(x: Array) -> Array:
     """(1 + 2x) exp(x^2) erfc(x) is smooth in (x - c) / (x + c) (Shepherd and Laframboise, 1981)."""
 
@@ -59,10 +83,8 @@ def _erfc(x: Array) -> Array:
         x = _ERFC_CENTRE * (1 + t) / (1 - t)
         return (1 + 2 * x) * erfcx(x)  # type: ignore[no-any-return]
 
-    nodes = chebyshev.chebpts1(500)
-    series = chebyshev.cheb2poly(chebyshev.chebfit(nodes, smooth(nodes), 22))
     z = jnp.minimum(abs(x), _ERFC_END)
-    scaled = polynomial(series.tolist(), (z - _ERFC_CENTRE) / (z + _ERFC_CENTRE)) / (1 + 2 * z)
+    scaled = _fitted(smooth, 22, (z - _ERFC_CENTRE) / (z + _ERFC_CENTRE)) / (1 + 2 * z)
     head = z.astype(jnp.float32).astype(jnp.float64)  # whose square is exact
     tail = (head - z) * (head + z)
     upper = _exp(-head * head) * polynomial([1, 1, 1 / 2, 1 / 6], tail) * scaled
@@ -91,6 +113,7 @@ FORMULAS: dict[str, Callable[[Array], Any]] = {
     "tanh": _tanh,
     "erfc": _erfc,
     "digamma": _digamma,
+    "ndtri": _ndtri,
     "logistic": lambda x: 1 / (1 + jnp.exp(-x)),
     "rsqrt": lambda x: 1 / jnp.sqrt(x),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
@@ -98,6 +121,7 @@ FORMULAS: dict[str, Callable[[Array], Any]] = {
     **dict.fromkeys(("log1p", "fast_log1p"), lambda x: _log(1 + x, x)),
 }
 _UNUSUAL: dict[str, Callable[[Array], Array]] = {
+    "ndtri": gaussian.ndtri.fun,
     **dict.fromkeys(("log", "fast_log"), log_at_ends),
     **dict.fromkeys(("log1p", "fast_log1p"), lambda x: log_at_ends(1 + x)),
 }

@@ -1,9 +1,13 @@
-"""Factorisations as plain loops, which the compiler can run for each lane."""
+"""What the compiler would rather have in the place of some operations."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+
+_ndtri_p = Primitive("ndtri")
+_ndtri_p.def_abstract_eval(lambda u: u)
 
 
 def _cholesky(a: Array) -> Array:
@@ -50,4 +54,5 @@ def triangular_solve(
 EXPANSIONS: dict[str, Callable[..., Array]] = {
     "cholesky": cholesky,
     "triangular_solve": triangular_solve,
+    "gaussian.ndtri": lambda u, **_: _ndtri_p.bind(u),
 }
