@@ -135,7 +135,7 @@ def gradient_troubles(job: Columns, tally: Tally, leaf: int) -> Iterator[Trouble
         )
 
     if not job.problem.view.divided:
-        yield from _derivative_tails(moments, columns, method, name)
+        yield from _derivative_tails(job.problem, moments, columns, method, name)
     spread = np.sqrt(moments.variance)
     scale = spread[places.value] + 1e-6 * abs(moments.mean[places.value])
     exploded = spread[columns] * np.minimum(size, 1) > _EXPLOSION * scale[:, None]
@@ -160,11 +160,15 @@ def derivative_tails(problem: Problem, moments: Moments, places: Any, method: st
     """`places` says which column holds each derivative. Its last axis is of the parameters."""
     names = problem.simulation.names
     parts = ((places[..., problem.columns_of(leaf)], names[leaf]) for leaf in problem.wrt)
-    return [t for at, name in parts for t in _derivative_tails(moments, at, method.upper(), name)]
+    found = (_derivative_tails(problem, moments, at, method.upper(), name) for at, name in parts)
+    return [trouble for troubles in found for trouble in troubles]
 
 
-def _derivative_tails(moments: Moments, columns: Any, method: str, name: str) -> Iterator[Trouble]:
-    noisy = np.sqrt(moments.variance[columns]) > 1e-7 * abs(moments.mean[columns])  # not rounding
+def _derivative_tails(
+    problem: Problem, moments: Moments, columns: Any, method: str, name: str
+) -> Iterator[Trouble]:
+    rounding = max(1e-7, np.finfo(problem.simulation.output.dtype).eps ** 0.5)
+    noisy = np.sqrt(moments.variance[columns]) > rounding * abs(moments.mean[columns])
     return _tails(moments, columns[noisy], f"the {method} derivative in {name}", _CURE)
 
 
