@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from . import compare, gradient
 from ._engine.runs import DEFAULT_N, SAMPLINGS
-from .estimators import METHODS
+from .estimators.methods import METHODS
 from .models import EXAMPLES
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._model import Model
-from .estimators import METHODS
+from .estimators.methods import METHODS
 from .estimators.rule import Estimator
 from .samplers.streams import subkey
 

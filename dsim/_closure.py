@@ -5,6 +5,8 @@ A trace freezes these values. In a notebook they change, and the model must be t
 
 import contextlib
 import functools
+import pickle
+import random
 import sysconfig
 import types
 import zlib
@@ -34,6 +36,15 @@ def fingerprint(function: Any) -> list[Any]:
             marks.append(_Same(value))
             pending += _parts(value)
     return marks
+
+
+def generator_states(function: Any) -> list[Any]:
+    """Those of the global generators of NumPy and Python, and of any that `function` can reach."""
+    reached = (mark.value for mark in fingerprint(function) if isinstance(mark, _Same))
+    own = [
+        x for x in reached if type(x) in (np.random.Generator, np.random.RandomState, random.Random)
+    ]
+    return list(map(pickle.dumps, [np.random.get_state(legacy=False), random.getstate(), *own]))
 
 
 class _Same:

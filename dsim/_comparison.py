@@ -21,8 +21,9 @@ from ._plots import draw_costs, draw_rivals, draw_words
 from ._problem import Problem
 from ._results import Gradient
 from ._tables import derivatives
-from .estimators import IPA, METHODS
+from .estimators import IPA
 from .estimators.errors import NotApplicableError
+from .estimators.methods import METHODS
 from .estimators.rule import Estimator
 from .optim._display.canvas import caption, first_of
 from .optim._display.quantities import rounded, two_digits

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ._arguments import as_array, check_model, check_parameter, lists_as_arrays, select
-from ._closure import fingerprint
+from ._closure import fingerprint, generator_states
 from ._cost import require_memory
 from ._model import Model, arrange_uniforms, count_uniforms, traces_of
 from .estimators.errors import NotApplicableError
@@ -24,12 +24,24 @@ from .estimators.source import is_library, place
 T = TypeVar("T")
 
 _CACHE_SIZE = 64
-_NEEDS_VALUE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
+_OF_A_SIZE = (
+    "A size or a count of turns must be known when the model is traced. Pass a fixed one through "
+    "`args`, not theta. For a random one, take the most that it can be, and mask the rest, as in "
+    "`jnp.where(jnp.arange(most) < count, x, 0)`."
 )
+_OF_A_VALUE = (
+    "So do `if`, `while`, `max`, `float`, `math` and NumPy. dsim traces a model once for all "
+    "values: write `jnp.where` or `jax.lax.cond` for an `if`, `jax.lax.while_loop` for a `while`, "
+    "and take functions such as `maximum` from `jax.numpy`."
+)
+_CURES = {
+    jax.errors.TracerIntegerConversionError: _OF_A_SIZE,
+    jax.errors.NonConcreteBooleanIndexError: (
+        "The size of `x[mask]` would differ among replications: write `jnp.where(mask, x, 0)`."
+    ),
+    jax.errors.ConcretizationTypeError: _OF_A_VALUE,
+    jax.errors.TracerArrayConversionError: _OF_A_VALUE,
+}
 
 
 def remember(cache: dict[Any, Any], key: Hashable, make: Callable[[], T]) -> T:
@@ -63,6 +75,7 @@ class _Trace:
     output: Any  # the shapes of what the model returns
     captured: list[Any]
     environment: list[Any]
+    drew_outside: bool
     built: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -127,6 +140,11 @@ class Problem:
     def differentiate(self, wanted: Any) -> None:
         """Instead of what `wrt` said: a pytree of places among the inputs."""
         self.wanted, self.wrt = wanted, tuple(jax.tree.leaves(wanted))
+
+    @property
+    def drew_outside(self) -> bool:
+        """Whether the model took numbers from a generator of NumPy or Python as it was traced."""
+        return self._trace.drew_outside
 
     def require_parameters(self) -> None:
         if not sum(var.size for var in self.simulation.variables(self.wrt)):
@@ -252,7 +270,9 @@ class Problem:
             return simulation
 
         def make() -> _Trace:
-            return _Trace(*simulation_of(self.model.function, self.view.function), environment())
+            before = generator_states(reads)
+            traced = simulation_of(self.model.function, self.view.function)
+            return _Trace(*traced, environment(), generator_states(reads) != before)
 
         if key in cache and (cache[key].captured or cache[key].environment != environment()):
             del cache[key]
@@ -276,18 +296,18 @@ class Problem:
         u = jax.ShapeDtypeStruct((count_uniforms(self.model.uniforms),), jnp.result_type(float))
         try:
             return trace(flat, list(shapes), u), output[0]
-        except _NEEDS_VALUE as error:
+        except tuple(_CURES) as error:
+            cure = next(text for kind, text in _CURES.items() if isinstance(error, kind))
             raise TypeError(
-                f"The model asks Python for the value of a traced array{_line(error)}, as `if`, "
-                "`while`, `max`, `float`, `math` and NumPy do. dsim traces a model once for all "
-                "values: write `jnp.where` or `jax.lax.cond` for an `if`, `jax.lax.while_loop` "
-                "for a `while`, and take functions such as `maximum` from `jax.numpy`."
+                f"The model asks Python for the value of a traced array{_line(error)}. {cure}"
             ) from error
         except TypeError as error:
+            if "Shapes must be" in str(error):
+                error.add_note(_OF_A_SIZE)
             if "float32" in str(error) and "float64" in str(error):
                 error.add_note(
-                    "dsim runs models in float64. Make constants inside the model, or with NumPy, "
-                    "and ask for no float32 there."
+                    "dsim runs models in float64, unless it is given `dtype`. Make constants "
+                    "inside the model, or with NumPy, and name no precision there."
                 )
             raise
 

@@ -14,7 +14,7 @@ from ._api import announce, posed
 from ._arguments import check_method, check_whole
 from ._engine.moments import Floats
 from ._engine.runs import Budget
-from ._means.diagnostics import Severity
+from ._means.diagnostics import Severity, shared_noise
 from ._means.estimation import shortfall
 from ._model import Model
 from ._problem import Problem
@@ -108,9 +108,7 @@ def quantile(
             ratio = partial(quantile_by_ratio, outputs, ranking, estimator, pose)
             return _sounder(ratio, batched) if fallback else ratio() if by_ratio else batched()
 
-        found = _until_precise(
-            problem, attempt, budget, _least(np.minimum(alphas, 1 - alphas), budget)
-        )
+        found = _found(problem, attempt, budget, _least(np.minimum(alphas, 1 - alphas), budget))
     densities = (
         found.density[0],
         budget.with_rounding(found.density[0], found.density[1], found.method),
@@ -159,7 +157,7 @@ def cvar(
             outputs, pose = Outputs(problem, budget), partial(Problem, model, theta, args, wrt)
             return cvar_by_excess(outputs, outputs.rank(alphas.ravel()), estimator, pose, sign)
 
-        found = _until_precise(problem, attempt, budget, _least(mass, budget))
+        found = _found(problem, attempt, budget, _least(mass, budget))
     result = Gradient(**_fields(problem, budget, found, alphas.shape, began))
     announce(result, found.troubles)
     return result
@@ -202,7 +200,7 @@ def order_statistic(
     batches = Batches(size, [Ranks(r, r) for r in places], form == "symmetric")
     with posed(model, theta, args, budget, wrt) as problem:
         attempt = partial(estimate_batches, problem, estimator, batches=batches)
-        found = _until_precise(problem, attempt, budget, 128 * size)
+        found = _found(problem, attempt, budget, 128 * size)
     result = Gradient(**_fields(problem, budget, found, np.shape(rank), began))
     announce(result, found.troubles)
     return result
@@ -226,13 +224,16 @@ def _sounder(ratio: Callable[[], Findings], batched: Callable[[], Findings]) -> 
     return found
 
 
-def _until_precise(
+def _found(
     problem: Problem, attempt: Callable[[Budget], Findings], budget: Budget, least: int
 ) -> Findings:
-    """With a tolerance, starts again with the n that the last error bars call for."""
     problem.require_parameters()
-    if not budget.tolerant:
-        return attempt(budget)
+    found = _repeated(attempt, budget, least) if budget.tolerant else attempt(budget)
+    return replace(found, troubles=list(dict.fromkeys([*shared_noise(problem), *found.troubles])))
+
+
+def _repeated(attempt: Callable[[Budget], Findings], budget: Budget, least: int) -> Findings:
+    """Starts again with the n that the last error bars call for."""
     n, found = max(_FIRST_ATTEMPT, 8 * least), None
     while True:
         try:

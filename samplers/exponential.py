@@ -1,17 +1,22 @@
 """The exponential law, and the laws that are increasing functions of a unit exponential."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
+from scipy.special import gammainccinv, gammaincinv
 
 from .builtin import BuiltIn, exactly_one, log_power_at_zero, positive
 from .distribution import WeakDerivative, as_floats
-from .fastmath import log, log1p
+from .fastmath import fitted, log, log1p
 from .hahn_jordan import hahn_jordan, negligible
+
+_ERLANG_SCALE, _ERLANG_END = 6.0, 0.59  # c; and s / (s + c) for the largest uniform, rounded up
 
 
 def unit_exponential(u: ArrayLike) -> Array:
@@ -21,10 +26,16 @@ def unit_exponential(u: ArrayLike) -> Array:
 def unit_erlang(u: ArrayLike) -> Array:
     """The quantile of a sum of two unit exponentials: the y with y - log(1 + y) = -log(1 - u)."""
     e = unit_exponential(u)
-    y = e + log1p(e + jnp.sqrt(2 * e))
-    for _ in range(3):  # Newton's method, from a start that is within 6%
-        y -= (y - log1p(y) - e) * (1 + y) / jnp.where(y > 0, y, 1)
-    return y
+    s = jnp.sqrt(2 * e)
+    return e + s * fitted(_erlang_excess, 20, 2 / _ERLANG_END * s / (s + _ERLANG_SCALE) - 1)
+
+
+def _erlang_excess(t: Any) -> Any:
+    """(y - e) / s, which is smooth in s / (s + c)."""
+    share = (t + 1) / 2 * _ERLANG_END
+    s = _ERLANG_SCALE * share / (1 - share)
+    e = s * s / 2
+    return (np.where(e < 1, gammaincinv(2, -np.expm1(-e)), gammainccinv(2, np.exp(-e))) - e) / s
 
 
 def _cdf(x: Array, least: ArrayLike, hazard: Callable[[Array], Array]) -> Array:

@@ -1,5 +1,6 @@
-"""Logarithms that vectorise on a CPU, where XLA's own float64 ones call libm for each element."""
+"""Polynomials, and logarithms that vectorise on a CPU, where XLA calls libm for each float64."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
-from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 _LEAST_SIZE = 2  # a scalar gains nothing from the series, which takes longer to compile
 _SQRT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
@@ -30,6 +31,20 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+def fitted(function: Callable[[Any], Any], degree: int, t: Array) -> Array:
+    """A polynomial for a smooth function on [-1, 1]. Its even and odd terms run side by side."""
+    powers, square = _fit(function, degree), t * t
+    return polynomial(powers[::2], square) + t * polynomial(powers[1::2], square)
+
+
+@functools.cache
+def _fit(function: Callable[[Any], Any], degree: int) -> list[float]:
+    nodes = chebyshev.chebpts1(500)
+    series = chebyshev.chebfit(nodes, function(nodes), degree)
+    series += chebyshev.chebfit(nodes, function(nodes) - chebyshev.chebval(nodes, series), degree)
+    return chebyshev.cheb2poly(series).tolist()  # type: ignore[no-any-return]
 
 
 def finite_log(w: Array, w_minus_one: Array | None = None) -> Array:

@@ -194,3 +194,15 @@ def test_a_float32_carry_gets_its_hint():
     model = dsim.Model(lambda theta, u: lax.scan(lambda x, v: (x + v, x), start, u)[0], 2)
     with pytest.raises(TypeError, match="dsim runs models in float64"):
         dsim.expectation(model, 1.0)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda theta, u: sum(u[i] for i in range((2 * u[0]).astype(int))),
+        lambda theta, u: jnp.zeros(theta).sum(),
+    ],
+)
+def test_a_size_that_is_not_known(function):
+    with pytest.raises(TypeError, match=r"through `args`.*mask the rest"):
+        dsim.gradient(dsim.Model(function, 2), 3)

@@ -16,7 +16,8 @@ from scipy.stats import norm
 
 import dsim
 from dsim._engine import backends, kernel
-from dsim.estimators import GLR, METHODS
+from dsim.estimators import GLR
+from dsim.estimators.methods import METHODS
 from dsim.samplers import Exponential, Normal
 from helpers import assert_gradient, assert_near, assert_value, flat
 

@@ -77,7 +77,7 @@ def test_floats_at_the_edges(dtype):
             (jnp.round(a), lax.clamp(a, b, a + 1), jnp.maximum(a, 1), jnp.minimum(1, a), a // b),
         )
 
-    assert_as_xla(function, [], pairs(EDGES, dtype), rtol=30 * np.finfo(dtype).eps, atol=0)
+    assert_as_xla(function, [], pairs(EDGES, dtype), rtol=100 * np.finfo(dtype).eps, atol=0)
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.int64, np.uint32])

@@ -1,5 +1,8 @@
 """Ways to be confidently wrong. In each, dsim must be right, warn or refuse."""
 
+import functools
+import random
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -232,10 +235,30 @@ def test_only_a_constant_output_is_called_constant_in_antithetic_pairs():
         dsim.expectation(model, 0.0, sampling="antithetic")
 
 
-def test_noise_from_a_fixed_key_is_flagged():
-    model = dsim.Model(lambda theta, u: theta * jax.random.uniform(jax.random.key(0)), 1)
-    with pytest.warns(dsim.BiasWarning, match=r"jax.random.*test_traps.py.*from `u`"):
-        dsim.expectation(model, 1.0)
+GENERATOR = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    ("noise", "words"),
+    [
+        (lambda: jax.random.uniform(jax.random.key(0)), r"jax.random.*test_traps.py"),
+        (lambda: np.random.normal(), "np.random"),
+        (lambda: GENERATOR.normal(), "np.random"),
+        (lambda: random.random(), "np.random"),
+    ],
+)
+def test_noise_that_all_replications_share_is_flagged(noise, words):
+    model = dsim.Model(lambda theta, u: theta * (u[0] + noise()), 1)
+    for run in (dsim.gradient, functools.partial(dsim.quantile, alpha=0.5, method="ipa")):
+        with pytest.warns(dsim.BiasWarning, match=words + ".*from `u`"):
+            run(model, 1.0)
+
+
+def test_a_key_that_is_made_from_u_is_not():
+    def noise(theta, u):
+        return theta * jax.random.uniform(jax.random.key((u[0] * 2**40).astype(int)))
+
+    assert_gradient(dsim.gradient(dsim.Model(noise, 1), 1.0), 0.5)
 
 
 @pytest.mark.parametrize(
@@ -371,7 +394,7 @@ def test_what_no_method_can_follow_is_refused():
         dsim.gradient(model, 0.5, method="sf")
     with pytest.raises(dsim.NotApplicableError, match="SPA cannot follow"):
         dsim.gradient(
-            dsim.Model(lambda theta, u: jnp.signbit(u[0] - theta * u[0] ** 2 - theta), 1),
+            dsim.Model(lambda theta, u: lax.bitcast_convert_type(u[0] - theta, int) < 0, 1),
             0.1,
             method="spa",
         )

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._engine.runs import Budget
 from .._problem import Problem
-from ..estimators import GLR, IPA, METHODS, MVD, SF, SPA
+from ..estimators import GLR, IPA, MVD, SF, SPA
 from ..estimators.errors import NotApplicableError
 from ..estimators.handwritten import HandwrittenSF
+from ..estimators.methods import METHODS
 from ..estimators.rule import Estimator, Rule
 from ..estimators.sites import Sites
 from .diagnostics import Severity, Trouble, gradient_troubles

@@ -15,8 +15,6 @@ from .._engine.runs import Tally
 from .._problem import Problem
 from ..estimators.edges import EDGE_GAPS
 from ..estimators.errors import BiasWarning, VarianceWarning
-from ..estimators.program import Node
-from ..estimators.simulation import Simulation
 from ..estimators.source import is_library, location
 from .job import Columns, Job
 
@@ -72,14 +70,8 @@ def value_troubles(job: Columns, tally: Tally) -> Iterator[Trouble]:
                 f"All replications gave the same value of {name}, so its error bar is 0. If it "
                 f"can vary, the event is too rare for this n. {cure}",
             )
-    if node := _fixed_noise(problem.simulation):
-        yield Trouble(
-            Severity.BIASED,
-            f"`jax.random` at {location(node)} has a fixed key, so all replications get the same "
-            "numbers from it. Make draws from `u`. If the numbers are meant to be fixed, make them "
-            "outside the model.",
-        )
-    if off_centre(moments, job.places.residual):
+    yield from shared_noise(problem)
+    if _off_centre(job, moments, job.places.residual):
         yield Trouble(
             Severity.BIASED,
             "SPA is biased: `conditional` does not have the mean of the model, so it is not a "
@@ -95,11 +87,19 @@ def _pairs_cancel(job: Columns, columns: Any) -> bool:
     return bool(np.ptp(values[columns], axis=-1).any())
 
 
-def _fixed_noise(simulation: Simulation) -> Node | None:
-    """A use of `jax.random` that is the model's only source of noise, and is not seeded by `u`."""
-    if simulation.output in simulation.random:
-        return None
-    return next((node for node in simulation.around if node.name == "random_bits"), None)
+def shared_noise(problem: Problem) -> Iterator[Trouble]:
+    """Random numbers that do not come from `u`."""
+    simulation = problem.simulation
+    bits = (node for node in simulation.around if node.name == "random_bits")
+    fixed = [node for node in bits if node.outputs[0] not in simulation.random]
+    causes = [f"`jax.random` at {location(node)} has a fixed key" for node in fixed[:1]]
+    causes += ["The model draws from `np.random` or `random`, only once"] * problem.drew_outside
+    for cause in causes:
+        yield Trouble(
+            Severity.BIASED,
+            f"{cause}, so all replications get the same numbers from it. Make draws from `u`. If "
+            "the numbers are meant to be fixed, make them outside the model.",
+        )
 
 
 def gradient_troubles(job: Columns, tally: Tally, leaf: int) -> Iterator[Trouble]:
@@ -127,7 +127,7 @@ def gradient_troubles(job: Columns, tally: Tally, leaf: int) -> Iterator[Trouble
             "of its range, and the method misses the outcomes that this makes rare.",
             shared_by=("sf", "glr", "spa"),
         )
-    if rule.centred and off_centre(moments, places.scores[:, job.columns_of(leaf)], size):
+    if rule.centred and _off_centre(job, moments, places.scores[:, job.columns_of(leaf)], size):
         yield Trouble(
             Severity.BIASED,
             f"{method} may be biased: the score in {name} does not average 0, as it must. An "
@@ -179,11 +179,12 @@ def _crosses(job: Columns, moments: Moments, negative: int, positive: int) -> bo
     return bool(moments.varies[negative] and moments.varies[positive])
 
 
-def off_centre(moments: Moments, columns: Any, size: Any = 1.0) -> bool:
+def _off_centre(job: Columns, moments: Moments, columns: Any, size: Any = 1.0) -> bool:
     """Whether columns that have mean zero are too far from it for chance."""
     limit = -stdtrit(moments.count - 1, _FALSE_ALARMS / max(np.size(columns), 1))
     mean, stderr = abs(moments.mean[columns]), np.sqrt(moments.variance[columns] / moments.count)
-    return moments.count >= 100 and bool(np.any((mean > limit * stderr) & (mean * size > 1e-9)))
+    rounding = 1e-9 if job.problem.simulation.output.dtype == np.float64 else 1e-5
+    return moments.count >= 100 and bool(np.any((mean > limit * stderr) & (mean * size > rounding)))
 
 
 def _tails(moments: Moments, columns: Any, name: str, cure: str) -> Iterator[Trouble]:

@@ -1,14 +1,13 @@
 """Finds out why a run gave a NaN, and says so."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from .._engine.kernel import Kernel
 from .._model import arrange_uniforms
-from ..estimators.rule import Refusal
-
-if TYPE_CHECKING:
-    from .job import Job
+from .._problem import Problem
+from ..estimators.rule import Refusal, Rule
 
 _COUNTED_WORK = 2**32
 
@@ -33,7 +32,18 @@ class ReplicationError(ValueError):
     _in_the_model: bool  # so that no other method would fare better
 
 
-def explain(job: "Job", key: int, start: int, count: int, total: int) -> Exception:
+class _Job(Protocol):
+    problem: Problem
+    rule: Rule
+    kernel: Kernel
+    inputs: list[Any]
+
+    def split(self, columns: Any) -> Any: ...
+
+    def columns_of(self, leaf: int) -> slice: ...
+
+
+def explain(job: _Job, key: int, start: int, count: int, total: int) -> Exception:
     """Replications before `start` were sound. Later ones are counted too, if that is quick."""
     kernel = job.kernel
     cost = kernel.work + 100 * sum(var.size for var in kernel.program.outputs)
@@ -73,7 +83,7 @@ def explain(job: "Job", key: int, start: int, count: int, total: int) -> Excepti
     return error
 
 
-def _not_finite(job: "Job", sample: Any) -> str:
+def _not_finite(job: _Job, sample: Any) -> str:
     rule = job.rule
     if not np.isfinite(sample.value).all():
         return (

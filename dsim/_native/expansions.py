@@ -54,5 +54,5 @@ def triangular_solve(
 EXPANSIONS: dict[str, Callable[..., Array]] = {
     "cholesky": cholesky,
     "triangular_solve": triangular_solve,
-    "gaussian.ndtri": lambda u, **_: _ndtri_p.bind(u),
+    "gaussian.ndtri": lambda *operands, **_: _ndtri_p.bind(operands[-1]),  # after any constants
 }

@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import chebyshev
 from scipy.special import erfcinv, erfcx, erfinv
 
 from ..estimators.program import Program, trace
 from ..samplers import gaussian
-from ..samplers.fastmath import finite_log, log_at_ends, polynomial
+from ..samplers.fastmath import finite_log, fitted, log_at_ends, polynomial
 from .rewriting import contracted
 
 _LOG_2_HEAD = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)  # its multiples are exact
@@ -54,15 +53,6 @@ def _tanh(x: Array) -> Array:
     return grown / (grown + 2)
 
 
-def _fitted(function: Callable[[Any], Any], degree: int, t: Array) -> Array:
-    """A polynomial for a function on [-1, 1]. Its even and odd terms run side by side."""
-    nodes = chebyshev.chebpts1(500)
-    series = chebyshev.chebfit(nodes, function(nodes), degree)
-    series += chebyshev.chebfit(nodes, function(nodes) - chebyshev.chebval(nodes, series), degree)
-    powers, square = chebyshev.cheb2poly(series).tolist(), t * t
-    return polynomial(powers[::2], square) + t * polynomial(powers[1::2], square)
-
-
 def _ndtri(u: Array) -> tuple[Array, Array]:
     """Over 2u - 1, it is smooth in w = -log 4u(1 - u). This serves for all but 0.1% of the u."""
 
@@ -72,7 +62,7 @@ def _ndtri(u: Array) -> tuple[Array, Array]:
         return math.sqrt(2) * np.where(w < 1, erfinv(x), erfcinv(np.exp(-w) / (1 + x))) / x  # type: ignore[no-any-return]
 
     product = u * (4 - 4 * u)
-    ratio = _fitted(smooth, 23, finite_log(product) * (-2 / _NDTRI_END) - 1)
+    ratio = fitted(smooth, 23, finite_log(product) * (-2 / _NDTRI_END) - 1)
     return (2 * u - 1) * ratio, ~(product > math.exp(-_NDTRI_END))
 
 
@@ -84,7 +74,7 @@ def _erfc(x: Array) -> Array:
         return (1 + 2 * x) * erfcx(x)  # type: ignore[no-any-return]
 
     z = jnp.minimum(abs(x), _ERFC_END)
-    scaled = _fitted(smooth, 22, (z - _ERFC_CENTRE) / (z + _ERFC_CENTRE)) / (1 + 2 * z)
+    scaled = fitted(smooth, 22, (z - _ERFC_CENTRE) / (z + _ERFC_CENTRE)) / (1 + 2 * z)
     head = z.astype(jnp.float32).astype(jnp.float64)  # whose square is exact
     tail = (head - z) * (head + z)
     upper = _exp(-head * head) * polynomial([1, 1, 1 / 2, 1 / 6], tail) * scaled

@@ -16,9 +16,9 @@ from .._chains.oracle import oracle
 from .._means.diagnostics import Severity, Trouble
 from .._model import traces_of
 from .._problem import View
-from ..estimators import METHODS
 from ..estimators.errors import BiasWarning
 from ..estimators.holding import Holding
+from ..estimators.methods import METHODS
 from .sources import Batch, ModelSource, Recipe, Source
 
 _CHECK = 4096  # replications, to see whether the method still holds at the result

@@ -3,9 +3,10 @@
 `EXAMPLES` pairs the models that `python -m dsim` runs with parameters for them.
 """
 
-from .._model import Model
+from .._model import Model as _Model
+from . import credit
 from .chains import finite_buffer, house_selling, queue_chain, random_walk
-from .credit import HAZARDS, basket_default_swap, cdo
+from .credit import basket_default_swap, cdo
 from .densities import exponential_sum
 from .networks import network_survives, pert, pert_on_time, reliability
 from .options import barrier_call, digital_call, european_call, spread_option
@@ -23,9 +24,9 @@ _QUEUE = {"arrival": 1.0, "service": 0.8}
 _TERMS = {"rate": 0.03, "maturity": 1.0}
 _MARKET = {"spot": 100.0, "strike": 100.0, "volatility": 0.2, **_TERMS}
 _PAIR = {"spots": [100.0, 95.0], "volatilities": [0.3, 0.2], "correlation": 0.4, "strike": 0.0}
-_BASKET = {"dependence": 0.5, "hazards": list(HAZARDS)}
+_BASKET = {"dependence": 0.5, "hazards": list(credit.HAZARDS)}
 
-EXAMPLES: dict[str, tuple[Model, object]] = {
+EXAMPLES: dict[str, tuple[_Model, object]] = {
     "pert": (pert, _RATES),
     "reliability": (reliability, _MEANS),
     "queue": (gg1_queue(), _QUEUE),
