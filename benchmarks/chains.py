@@ -1,10 +1,9 @@
 """Chains, on one core: variance for the work, idle lanes, and growth with the horizon."""
 
-import resource
 import warnings
 from functools import partial
 
-from timing import best_of, print_table, use_one_core
+from timing import best_of, peak_mib, print_table, use_one_core
 
 use_one_core()
 
@@ -25,7 +24,7 @@ def growth():
     for steps in (10**4, 10**5, 10**6):
         run = partial(gradient, QUEUE.horizon(steps), {"arrival": 1.0, "service": 0.8}, n=256)
         seconds = best_of([run], rounds=1 + 2 * (steps == 10**4))[0]
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+        peak = peak_mib()
         yield f"{steps:,}", f"{seconds:.2f}", f"{seconds / 256 / steps * 1e9:.1f}", f"{peak:.0f}"
 
 

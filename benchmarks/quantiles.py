@@ -4,7 +4,6 @@ Arguments: any of `memory`, `coverage` and `tables` (by default all), and any of
 """
 
 import pathlib
-import resource
 import sys
 import time
 import warnings
@@ -13,7 +12,7 @@ import jax
 import numpy as np
 
 sys.path.append(str(pathlib.Path(__file__).parent.parent / "tests"))
-from timing import print_table
+from timing import peak_mib, print_table
 
 import dsim
 from dsim.estimators import SF
@@ -126,7 +125,7 @@ def memory():
             (dsim.quantile, "auto"),
         ):
             result = function(*dsim.models.EXAMPLES["pert"], alpha=0.9, n=n, method=method)
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+            peak = peak_mib()
             yield f"{n:,}", function.__name__, method, f"{result.seconds:.1f}", f"{peak:.0f}"
 
 

@@ -2,12 +2,12 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
+import warnings
 from functools import partial
 
-from timing import best_of, cores, report, seconds, use_one_core
+from timing import best_of, cores, peak_mib, report, seconds, use_one_core
 
 if os.environ.get("ONE_CORE"):
     use_one_core()
@@ -31,6 +31,7 @@ SMALL = [
     "sojourn",
     "barrier",
 ]
+PATIENCE = 60  # seconds
 QUEUE = {"arrival": 1.0, "service": 0.8}
 
 
@@ -59,13 +60,14 @@ def measure(name, size, n, repeats):
     run = partial(dsim.gradient, *problem(name, size), n=n, progress=False)
     first = seconds(run)
     (later,) = best_of([run], repeats) if repeats else [0]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return first, later, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return first, later, peak_mib()
 
 
 def afresh(name, size=0, n=100_000, repeats=3, **environment):
     command = [sys.executable, "-W", "ignore", __file__, json.dumps([name, size, n, repeats])]
-    return json.loads(subprocess.check_output(command, env=os.environ | environment))
+    return json.loads(
+        subprocess.check_output(command, env=os.environ | environment, timeout=PATIENCE)
+    )
 
 
 def gradient_over_simulation():
@@ -109,12 +111,14 @@ def tenfold():
 
 
 def first_calls():
-    times = {name: afresh(name, repeats=0)[0] for name in models.EXAMPLES}
-    small = [times.pop(name) for name in SMALL]
-    label = "First call, `auto`, n = 1e5"
+    label, small = "First call, `auto`, n = 1e5", [afresh(name, repeats=0)[0] for name in SMALL]
     report(label, f"{len(small)} small models", f"{min(small):.1f} to {max(small):.1f} s")
-    for name, time in times.items():
-        report(label, f"`{name}`", f"{time:.1f} s")
+    for name in (name for name in models.EXAMPLES if name not in SMALL):
+        try:
+            first, later, _ = afresh(name, repeats=1)
+            report(label, f"`{name}`", f"{first:.1f} s, of which {later:.1f} s is the run")
+        except subprocess.TimeoutExpired:
+            report(label, f"`{name}`", f"over {PATIENCE} s for two calls")
 
 
 def sweeping():
@@ -133,5 +137,6 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         print(json.dumps(measure(*json.loads(sys.argv[1]))))
     else:
+        warnings.simplefilter("ignore", dsim.VarianceWarning)  # only the times matter here
         for part in (gradient_over_simulation, all_cores, tenfold, first_calls, sweeping):
             part()

@@ -3,9 +3,12 @@
 import itertools
 import os
 import platform
+import re
+import resource
 import sys
 import time
 from importlib.metadata import version
+from pathlib import Path
 
 
 def use_one_core():
@@ -18,6 +21,13 @@ def use_one_core():
 
 def cores():
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+def peak_mib():
+    """On Linux, `getrusage` would give the peak of the process that started this one, if higher."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def report(case, code, figure):

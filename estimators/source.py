@@ -19,8 +19,8 @@ _SAMPLERS = _folder(samplers.__file__)
 _PACKAGE = _folder(os.path.dirname(__file__))
 _MODELS = _PACKAGE + "models" + os.sep
 
-# The others have a kink at an end of their support.
-_SMOOTH_CDFS = ("Normal", "LogNormal", "StudentT")
+# At an end of their support, the others have a kink in the CDF and may have a jump in the density.
+_SMOOTH_LAWS = ("Normal", "LogNormal", "StudentT")
 
 T = TypeVar("T")
 
@@ -103,7 +103,9 @@ def _among(names: frozenset[str], name: str, file: str) -> bool:
     if file.startswith(_SAMPLERS):
         law, _, method = name.partition(".")
         discrete = getattr(getattr(samplers, law, None), "discrete", None)
-        bends = method == "cdf" and names is SMOOTH_FUNCTIONS and law not in _SMOOTH_CDFS
+        if law in _SMOOTH_LAWS:
+            return method in ("cdf", "inverse_cdf", "log_prob")
+        bends = method == "cdf" and names is SMOOTH_FUNCTIONS
         return discrete is False and method in ("cdf", "inverse_cdf") and not bends
     if file == __file__:
         return name == smoothly.__name__

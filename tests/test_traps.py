@@ -235,6 +235,16 @@ def test_only_a_constant_output_is_called_constant_in_antithetic_pairs():
         dsim.expectation(model, 0.0, sampling="antithetic")
 
 
+def test_a_smooth_density_in_a_model_is_no_jump():
+    def entropy(scale, u):
+        law = Normal(loc=1.0, scale=scale)
+        return -law.log_prob(law.sample(u[0]))
+
+    model = dsim.Model(entropy, 1)
+    assert dsim.gradient(model, 2.0).method == "ipa"
+    assert_gradient(dsim.gradient(model, 2.0, method="sf"), 0.5)
+
+
 GENERATOR = np.random.default_rng(0)
 
 

@@ -148,7 +148,8 @@ class Kernel:
             else:
                 members = lax.map(member, jnp.stack([offsets, offsets + 1]))
             members = lax.optimization_barrier(members)
-            first = lax.cond(number == 0, lambda: members, lambda: before[0])
+            # Unlike a branch, a loop that takes no turn copies nothing.
+            first = lax.fori_loop(number, 1, lambda *_: members, before[0])
             wanted = offsets < span.count - number * self.width
             gaps = [
                 jnp.where(wanted, _mean(x) - _mean(y), 0)

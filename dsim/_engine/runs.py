@@ -31,7 +31,7 @@ SAMPLINGS = ("mc", "antithetic", "sobol")
 DEFAULT_N, DEFAULT_CAP = 100_000, 100_000_000
 SECTIONS, _SCRAMBLES = 128, 32
 _LEAST_WORK, _MOST_WORK = 2**25, 2**30  # of a chunk: from milliseconds to a fraction of a second
-_LEAST_TILES = 32  # merging the moments of a chunk takes as long as running a few
+_LEAST_TILES = 128  # merging the moments of a chunk takes as long as running a few
 _COARSE, _COARSE_JUMPS = 2e-7, 1e-4  # relative errors in float32; where jumps must be located
 _ACCELERATED = 64  # how many times more work a chunk gets on a GPU
 
@@ -275,7 +275,8 @@ def _spans(
         * sum(kernel.work + 1 for kernel in kernels)
         / (1 if on_cpu(devices) else _ACCELERATED)
     )
-    least = max(_LEAST_WORK / each, min(_LEAST_TILES * width / streams, total / 8))
+    tiles = _LEAST_TILES / (4 if tolerant else 1) / streams
+    least = max(_LEAST_WORK / each, min(tiles * width, total / 8))
     while start < total:
         most = _MOST_WORK * max(len(devices), 1) / each
         count = power_of_two_below(

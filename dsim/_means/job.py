@@ -18,7 +18,7 @@ from ..estimators.rule import SURVEY_SIZE, Rule, Sample, Survey
 from .failures import explain
 
 _PILOT = (512, 4096)  # the least and the most replications
-_PILOT_WORK, _PILOT_BYTES = 2**31, 2**27
+_PILOT_WORK, _PILOT_BYTES = 2**31, 2**25
 
 
 class Columns:

@@ -64,7 +64,9 @@ class Buffer:
 
     @property
     def array(self) -> "Array":
-        return Array(self.shape, self.dtype, self.lanes, self.load, 1, 1, frozenset([self]), self)
+        return Array(
+            self.shape, self.dtype, self.lanes, self.load, 1, 1, frozenset([self]), buffer=self
+        )
 
     @property
     def _stored(self) -> Any:
@@ -102,6 +104,7 @@ class Array:
         cost: The instructions that `at` writes.
         depth: How deeply it calls other rules.
         reads: The buffers that it loads from.
+        askew: Those among them that it may load from at another place than its own.
         buffer: The one that holds just this array, if any.
     """
 
@@ -112,6 +115,7 @@ class Array:
     cost: int = 0
     depth: int = 0
     reads: frozenset[Buffer] = frozenset()
+    askew: frozenset[Buffer] = frozenset()
     buffer: Buffer | None = None
 
     @property
@@ -129,12 +133,23 @@ class Array:
             shape=shape,
             at=lambda place: self.at(source(place)),
             depth=self.depth + 1,
+            askew=self.reads,
             buffer=None,
         )
 
 
-def derived(like: Any, at: Callable[[Place], Value], operands: Sequence[Array], cost: int) -> Array:
-    """With the shape and the type of `like`, from one element of each operand."""
+def derived(
+    like: Any,
+    at: Callable[[Place], Value],
+    operands: Sequence[Array],
+    cost: int,
+    aligned: bool = False,
+) -> Array:
+    """With the shape and the type of `like`, from one element of each operand.
+
+    That element is `aligned` if it lies at the same place, wherever the shapes are the same.
+    """
+    askew = (x.askew if aligned and x.shape == like.shape else x.reads for x in operands)
     return Array(
         like.shape,
         like.dtype,
@@ -143,6 +158,7 @@ def derived(like: Any, at: Callable[[Place], Value], operands: Sequence[Array], 
         cost + sum(x.cost for x in operands),
         1 + max((x.depth for x in operands), default=0),
         frozenset().union(*(x.reads for x in operands)),
+        frozenset().union(*askew),
     )
 
 

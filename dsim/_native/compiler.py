@@ -1,6 +1,7 @@
 """Goes through a program, decides what to store, and writes its loops and branches."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import partial
 
@@ -55,12 +56,11 @@ class Compiler:
             scope = {var: read(var) for body in node.bodies for var in body.free}
             for var in (var for var in node.reads if last_use[var] == i):
                 own.pop(var, None)
-            if node.name in UPDATES:
-                mine = {*spare, *self.memory.held[since:]}
-                mine.difference_update(*(x.reads for x in (*own.values(), *operands[1:])))
-                results = self._update(node, operands, mine)
-            else:
-                results = self._apply(node, scope, operands)
+            free: set[Buffer] = set()
+            if node.name in (*UPDATES, "scan", "while"):
+                free = {*spare, *self.memory.held[since:]}
+                free.difference_update(*(x.reads for x in (*own.values(), *scope.values())))
+            results = self._apply(node, scope, operands, free)
             pairs = zip(node.outputs, results, strict=True)
             own |= {var: self._kept(var, x) for var, x in pairs if var in last_use}
             self.memory.release(since, own.values())
@@ -73,29 +73,41 @@ class Compiler:
         worth = x.size <= 1 or x.depth > _MOST_DEPTH or (x.cost > _CHEAP and (repeated or bulky))
         return self.memory.stored(x) if worth else x
 
-    def _apply(self, node: Node, scope: Scope, operands: list[Array]) -> list[Array]:
-        control = {"scan": self._scan, "while": self._while, "cond": self._cond}
+    def _apply(
+        self, node: Node, scope: Scope, operands: list[Array], free: set[Buffer]
+    ) -> list[Array]:
+        """Nothing but the operands reads the `free` buffers."""
         if not any(var.size for var in node.outputs):
             return [Array.full(var.shape, literal(0, var.dtype)) for var in node.outputs]
-        if node.name in control:
-            return control[node.name](node, scope, operands)
         if node.name in VIEWS:
             return VIEWS[node.name](self.code, node, *operands)
         if node.name in LOOPS:
             return LOOPS[node.name](self.memory, node, *operands)
-        raise Unsupported(f"the primitive {node.name}")
-
-    def _update(self, node: Node, operands: list[Array], spare: Collection[Buffer]) -> list[Array]:
-        target, lanes = operands[0].buffer, any(x.lanes for x in operands)
-        if not (target and target in spare and target.lanes == lanes):
-            target = self.memory.copy(operands[0], lanes)
-        if operands[0].size:
+        if node.name in UPDATES:
+            (target,) = self._writable(operands, [any(x.lanes for x in operands)], free)
             UPDATES[node.name](self.memory, node, target, *operands[1:])
-        return [target.array]
+            return [target.array]
+        if node.name == "cond":
+            return self._cond(node, scope, operands[0].at(()))
+        if node.name not in ("scan", "while"):
+            raise Unsupported(f"the primitive {node.name}")
+        carried = node.bodies[-1].inputs[: node.params.get("carries")]
+        carry = self._writable(operands, [var in self.varying for var in carried], free)
+        if node.name == "while":
+            return self._while(node, scope, carry)
+        return self._scan(node, scope, carry, operands[len(carry) :])
 
-    def _buffers(self, variables: Sequence[Var], first: Sequence[Array]) -> list[Buffer]:
-        pairs = zip(variables, first, strict=True)
-        return [self.memory.copy(x, var in self.varying) for var, x in pairs]
+    def _writable(
+        self, operands: list[Array], lanes: list[bool], free: set[Buffer]
+    ) -> list[Buffer]:
+        """For the first operands: their own buffers if nothing else reads those, or else copies."""
+        readers = Counter(buffer for x in operands for buffer in x.reads)
+        return [
+            x.buffer
+            if x.buffer in free and readers[x.buffer] == 1 and x.lanes == varies
+            else self.memory.copy(x, varies)
+            for x, varies in zip(operands, lanes, strict=False)
+        ]
 
     def _assign(
         self, buffers: Sequence[Buffer], values: Sequence[Array], go: Value | None = None
@@ -104,34 +116,38 @@ class Compiler:
         pairs = [
             (buffer, x) for buffer, x in zip(buffers, values, strict=True) if x.buffer is not buffer
         ]
-        ready = [x if x.reads.isdisjoint(buffers) else self.memory.stored(x) for _, x in pairs]
+        changing = {buffer for buffer, _ in pairs}
+        ready = [
+            x if changing.isdisjoint(x.askew | (x.reads - {buffer})) else self.memory.stored(x)
+            for buffer, x in pairs
+        ]
         for (buffer, _), x in zip(pairs, ready, strict=True):
             self.memory.write(buffer, self._where(go, x, buffer.array) if go and go.lanes else x)
 
     def _where(self, go: Value, new: Array, old: Array) -> Array:
         return derived(old, lambda at: self.code.select(go, new.at(at), old.at(at)), [new, old], 1)
 
-    def _scan(self, node: Node, scope: Scope, operands: list[Array]) -> list[Array]:
+    def _scan(
+        self, node: Node, scope: Scope, carry: list[Buffer], sequences: list[Array]
+    ) -> list[Array]:
         (body,), carries, length = node.bodies, node.params["carries"], node.params["length"]
-        carry = self._buffers(body.inputs[:carries], operands[:carries])
         stacks = [
             self.memory.buffer(v.shape, v.dtype, v in self.varying) for v in node.outputs[carries:]
         ]
         if length:
             with self.code.counting(as_value(length)) as turn:
                 step = affine(self.code, turn, -1, length - 1) if node.params["reverse"] else turn
-                given = [*(b.array for b in carry), *(row(x, 0, step) for x in operands[carries:])]
+                given = [*(b.array for b in carry), *(row(x, 0, step) for x in sequences)]
                 results = self.run(body, scope, given, carry)
                 for stack, x in zip(stacks, results[carries:], strict=True):
                     self.memory.write(stack, x, partial(inserted, axis=0, index=step))
                 self._assign(carry, results[:carries])
         return [buffer.array for buffer in (*carry, *stacks)]
 
-    def _while(self, node: Node, scope: Scope, operands: list[Array]) -> list[Array]:
+    def _while(self, node: Node, scope: Scope, carry: list[Buffer]) -> list[Array]:
         """Turns until the last lane stops. Counters run on, shared, so each lane keeps a copy."""
         (test, body), code = node.bodies, self.code
         uneven = test.outputs[0] in self.varying
-        carry = self._buffers(body.inputs, operands)
         counters = [i for i, buffer in enumerate(carry) if uneven and not buffer.lanes]
         copies = {i: self.memory.copy(carry[i].array, lanes=True) for i in counters}
         going = self.memory.copy(Array.full((), literal(True, bool)), uneven)
@@ -148,10 +164,10 @@ class Compiler:
             self._assign([carry[i] for i in counters], list(counts.values()))
         return [buffer.array for buffer in kept]
 
-    def _cond(self, node: Node, scope: Scope, operands: list[Array]) -> list[Array]:
-        code, number = self.code, operands[0].at(())
+    def _cond(self, node: Node, scope: Scope, number: Value) -> list[Array]:
+        code = self.code
         blanks = [Array.full(var.shape, literal(0, var.dtype)) for var in node.outputs]
-        results = self._buffers(node.outputs, blanks)
+        results = self._writable(blanks, [var in self.varying for var in node.outputs], set())
         for case, body in enumerate(node.bodies):
             taken = compare(code, "eq", number, literal(case, number.dtype))
             always = taken.lanes and program_work(body) < _WORTH_SKIPPING

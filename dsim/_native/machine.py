@@ -24,7 +24,7 @@ from .rewriting import contracted, fused
 from .scalars import OPERATIONS
 
 _FLUSH_TO_ZERO = 0x8040  # subnormal numbers count as 0, as they do in XLA
-_MOST_BYTES = 2**26  # of scratch memory, unless two lanes need more
+_CACHE_BYTES, _MOST_BYTES = 2**19, 2**26  # of scratch memory: fewer lanes may keep it within these
 _ALIGNMENT = 64
 _SMALL = 600  # nodes
 _COMPILING = threading.Lock()
@@ -71,7 +71,7 @@ class Native:
         self.program, self.own = contracted(program), own
         self.width = min(vector_width(program, own), power_of_two_below(max(lanes, 2)))
         memory = self._written()
-        while memory.bytes > _MOST_BYTES and self.width > 2:
+        while self.width > 2 and memory.bytes > (_CACHE_BYTES if self.width > 4 else _MOST_BYTES):
             self.width //= 2
             memory = self._written()
         self.bytes, self._constants = memory.bytes, memory.constants

@@ -20,7 +20,7 @@ def elementwise(code: Code, node: Node, *operands: Array) -> list[Array]:
     def at(place: Place) -> Value:
         return scalars.apply(code, node, *(x.at(_broadcast(place, x)) for x in operands))
 
-    return [derived(node.outputs[0], at, operands, scalars.cost(node))]
+    return [derived(node.outputs[0], at, operands, scalars.cost(node), aligned=True)]
 
 
 def _broadcast(place: Place, x: Array) -> Place:
