@@ -57,7 +57,8 @@ def problem(name, size):
 
 def measure(name, size, n, repeats):
     """In this process: the first call, the best later one, and the peak memory in MiB."""
-    run = partial(dsim.gradient, *problem(name, size), n=n, progress=False)
+    method = "ipa" if name == "parameters" else "auto"  # the same at both sizes
+    run = partial(dsim.gradient, *problem(name, size), n=n, method=method, progress=False)
     first = seconds(run)
     (later,) = best_of([run], repeats) if repeats else [0]
     return first, later, peak_mib()

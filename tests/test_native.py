@@ -170,6 +170,13 @@ def test_the_normal_quantile_has_a_formula_of_its_own():
     assert_as_xla(ndtri, [], [np.array([*EDGES, 1e-300, 1 - 2**-53, 4.8e-4, 4.9e-4])], atol=0)
 
 
+def test_a_quotient_that_decides_a_jump_is_exact():
+    x = np.arange(49.0, 4900, 49)
+    whole, other = natively(lambda y, x: (jnp.floor(x / y), (x + 1) / y), [np.float64(49)], [x])
+    np.testing.assert_array_equal(whole, np.arange(1, 100))
+    np.testing.assert_allclose(other, (x + 1) / 49, rtol=3e-16)
+
+
 def test_matrices():
     def function(a, b):
         names = "left_side", "lower", "transpose_a", "unit_diagonal"

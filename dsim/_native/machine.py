@@ -20,7 +20,7 @@ from .arrays import Buffer, Memory
 from .code import INDEX, Code, Value
 from .compiler import Compiler
 from .indices import as_value
-from .rewriting import contracted, fused
+from .rewriting import contracted, fused, with_reciprocals
 from .scalars import OPERATIONS
 
 _FLUSH_TO_ZERO = 0x8040  # subnormal numbers count as 0, as they do in XLA
@@ -68,7 +68,7 @@ class Native:
     """
 
     def __init__(self, program: Program, own: int, lanes: int) -> None:
-        self.program, self.own = contracted(program), own
+        self.program, self.own = contracted(with_reciprocals(program, own)), own
         self.width = min(vector_width(program, own), power_of_two_below(max(lanes, 2)))
         memory = self._written()
         while self.width > 2 and memory.bytes > (_CACHE_BYTES if self.width > 4 else _MOST_BYTES):

@@ -5,14 +5,51 @@ from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import replace
 
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
 from .._cost import turns_of
+from ..estimators.flow import Flow
+from ..estimators.primitives import CONTINUOUS
 from ..estimators.program import Const, Node, Program, Var
+from ..estimators.simplify import simplify
 
 _FMA, _FUSED = Primitive("fma"), Primitive("fused")
 _PICKING = ("slice", "dynamic_slice", "gather")
+
+
+def with_reciprocals(program: Program, own: int) -> Program:
+    """A divisor that all lanes share is inverted once, unless a jump may see the last digit.
+
+    49 * (1 / 49) is less than 1.
+    """
+    flow = Flow(program)
+    varying = flow.downstream(program.inputs[-own:])
+    jumps = (node for node, _ in program.walk() if not node.bodies and _may_jump(node))
+    exact = flow.upstream(var for node in jumps for var in node.inputs)
+
+    def rewritten(body: Program) -> Program:
+        nodes = []
+        for node in body.nodes:
+            result = node.outputs[0]
+            smooth = node.name == "div" and result.dtype.kind == "f" and result not in exact
+            if smooth and result in varying and (divisor := node.inputs[1]) not in varying:
+                one = Const((), result.dtype, np.ones((), result.dtype))
+                nodes.append(
+                    Node(lax.div_p, {}, (one, divisor), (Var(divisor.shape, result.dtype),))
+                )
+                node = Node(lax.mul_p, {}, (node.inputs[0], *nodes[-1].outputs), node.outputs)
+            nodes.append(
+                replace(node, bodies=tuple(map(rewritten, node.bodies))) if node.bodies else node
+            )
+        return replace(body, nodes=tuple(nodes))
+
+    return simplify(rewritten(program))
+
+
+def _may_jump(node: Node) -> bool:
+    return node.name not in CONTINUOUS or node.outputs[0].dtype.kind != "f"
 
 
 def contracted(program: Program) -> Program:
