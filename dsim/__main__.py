@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Sequence
 
 from . import compare, gradient
-from ._engine.runs import DEFAULT_N, SAMPLINGS
+from ._engine.budget import DEFAULT_N, SAMPLINGS
 from .estimators.methods import METHODS
 from .models import EXAMPLES
 

@@ -13,7 +13,7 @@ from ._chain import Goal
 from ._chains.estimation import chain_gradient, chain_mean, default_n, goal_of, is_short, walks
 from ._chains.stages import Stages
 from ._cost import require_memory
-from ._engine.runs import Budget
+from ._engine.budget import Budget
 from ._means.diagnostics import Trouble, warn
 from ._means.estimation import estimate_gradient, estimate_mean
 from ._model import Model

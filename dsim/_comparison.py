@@ -13,7 +13,7 @@ from ._arguments import check_method
 from ._chain import Goal
 from ._chains.estimation import goal_of
 from ._chains.journey import MethodError
-from ._engine.runs import Budget
+from ._engine.budget import Budget
 from ._means.diagnostics import Severity, warn
 from ._means.failures import ReplicationError
 from ._model import Model

@@ -12,7 +12,7 @@ from jax import Array
 from ._api import announce, posed
 from ._arguments import check_method, lists_as_arrays
 from ._curves import Cdf, Density
-from ._engine.runs import Budget
+from ._engine.budget import Budget
 from ._means.estimation import estimate_gradient
 from ._model import Model
 from ._problem import View

@@ -1,7 +1,6 @@
 """A model at given parameters and data: traced once for each structure, then reused."""
 
 import copy
-import traceback
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
@@ -14,34 +13,16 @@ from jax import Array
 from ._arguments import as_array, check_model, check_parameter, lists_as_arrays, select
 from ._closure import fingerprint, generator_states
 from ._cost import require_memory
+from ._mistakes import explained, real_output
 from ._model import Model, arrange_uniforms, count_uniforms, traces_of
 from .estimators.errors import NotApplicableError
 from .estimators.program import Traced, Var, trace
 from .estimators.rule import Estimator, Rule, substitute
 from .estimators.simulation import Simulation
-from .estimators.source import is_library, place
 
 T = TypeVar("T")
 
 _CACHE_SIZE = 64
-_OF_A_SIZE = (
-    "A size or a count of turns must be known when the model is traced. Pass a fixed one through "
-    "`args`, not theta. For a random one, take the most that it can be, and mask the rest, as in "
-    "`jnp.where(jnp.arange(most) < count, x, 0)`."
-)
-_OF_A_VALUE = (
-    "So do `if`, `while`, `max`, `float`, `math` and NumPy. dsim traces a model once for all "
-    "values: write `jnp.where` or `jax.lax.cond` for an `if`, `jax.lax.while_loop` for a `while`, "
-    "and take functions such as `maximum` from `jax.numpy`."
-)
-_CURES = {
-    jax.errors.TracerIntegerConversionError: _OF_A_SIZE,
-    jax.errors.NonConcreteBooleanIndexError: (
-        "The size of `x[mask]` would differ among replications: write `jnp.where(mask, x, 0)`."
-    ),
-    jax.errors.ConcretizationTypeError: _OF_A_VALUE,
-    jax.errors.TracerArrayConversionError: _OF_A_VALUE,
-}
 
 
 def remember(cache: dict[Any, Any], key: Hashable, make: Callable[[], T]) -> T:
@@ -287,44 +268,12 @@ class Problem:
             numbers = iter(inputs[len(self._names) :])
             data = [fixed[i] if i in fixed else next(numbers) for i in range(self._args.num_leaves)]
             theta, args = self._theta.unflatten(inputs[:count]), self._args.unflatten(data)
-            result = _real(function(theta, arrange_uniforms(self.model.uniforms, u), *args))
+            result = real_output(function(theta, arrange_uniforms(self.model.uniforms, u), *args))
             result = view(result, *inputs[count : len(self._names)])
             output.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result))
             leaves = [x.ravel().astype(float) for x in jax.tree.leaves(result)]
             return jax.lax.concatenate(leaves, 0)
 
         u = jax.ShapeDtypeStruct((count_uniforms(self.model.uniforms),), jnp.result_type(float))
-        try:
+        with explained():
             return trace(flat, list(shapes), u), output[0]
-        except tuple(_CURES) as error:
-            cure = next(text for kind, text in _CURES.items() if isinstance(error, kind))
-            raise TypeError(
-                f"The model asks Python for the value of a traced array{_line(error)}. {cure}"
-            ) from error
-        except TypeError as error:
-            if "Shapes must be" in str(error):
-                error.add_note(_OF_A_SIZE)
-            if "float32" in str(error) and "float64" in str(error):
-                error.add_note(
-                    "dsim runs models in float64, unless it is given `dtype`. Make constants "
-                    "inside the model, or with NumPy, and name no precision there."
-                )
-            raise
-
-
-def _real(result: Any) -> Any:
-    arrays = jax.tree.map(as_array, result)
-    leaves = jax.tree.leaves(arrays)
-    complete = len(leaves) == len(jax.tree.leaves(result)) and sum(x.size for x in leaves)
-    if not complete or any(jnp.iscomplexobj(x) for x in leaves):
-        raise TypeError(
-            "A model must return real numbers (a scalar, an array or a pytree of them), but this "
-            f"one returns {result!r}."
-        )
-    return jax.tree.map(jnp.asarray, arrays)
-
-
-def _line(error: Exception) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not is_library(frame.filename)]
-    return f" at {place(own[-1].filename, own[-1].lineno)} (`{own[-1].line}`)" if own else ""

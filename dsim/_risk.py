@@ -12,8 +12,8 @@ import numpy as np
 
 from ._api import announce, posed
 from ._arguments import check_method, check_whole
+from ._engine.budget import Budget
 from ._engine.moments import Floats
-from ._engine.runs import Budget
 from ._means.diagnostics import Severity, shared_noise
 from ._means.estimation import shortfall
 from ._model import Model

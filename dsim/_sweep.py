@@ -14,7 +14,7 @@ from ._api import budget_for, differentiate, posed
 from ._arguments import as_array, check_method, lists_as_arrays
 from ._chain import Goal
 from ._chains.estimation import walks
-from ._engine.runs import Budget
+from ._engine.budget import Budget
 from ._means.choice import plan_for
 from ._means.diagnostics import Severity, Trouble, warn
 from ._means.grid import Found, at_points

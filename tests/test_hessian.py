@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 
 import dsim
 from dsim._api import posed
-from dsim._engine.runs import Budget
+from dsim._engine.budget import Budget
 from dsim.estimators import IPA
 from dsim.estimators.atoms import atoms
 from dsim.estimators.second_order import Scores

@@ -237,6 +237,54 @@ def test_loops_and_branches_that_differ_among_lanes():
     assert_as_xla(function, [normals(20, seed=2)[0]], [normals(20)])
 
 
+def random_program(seed, size=20):
+    """Of three vectors, with nested loops that read, overwrite and swap what they carry."""
+
+    def place(x):
+        return (size * jnp.abs(jnp.sin(7 * x[1]))).astype(int)
+
+    def step(rng, pool, depth):
+        a, b, c = (pool[i] for i in rng.integers(len(pool), size=3))
+        own = rng.integers(2**30)
+
+        def body(carry, *more):
+            return block(own, [*carry, *more, *pool[-2:]], depth + 1)
+
+        def counted(state):
+            return state[0] + 1, body(state[1])
+
+        def scanned(carry, row):
+            return body(carry, carry[0] + row), carry[1][place(carry[0])]
+
+        steps = [
+            lambda: [a + b / 2, jnp.tanh(a * c)],
+            lambda: [a[::-1], jnp.roll(b, 3) - b / 2],
+            lambda: [a.at[place(b)].set(c[0]), a],
+            lambda: [a.at[3].add(b.mean())],
+            lambda: [lax.dynamic_update_slice(a, b[:4], [place(c)])],
+            lambda: [jnp.cumsum(a) / size, jnp.where(b > c[place(a)], a, b)],
+            lambda: list(lax.fori_loop(0, 2, lambda _, x: body(x), (a, b))),
+            lambda: list(lax.while_loop(lambda s: s[0] < place(c) % 3, counted, (0, (a, b)))[1]),
+            lambda: list(lax.cond(c[2] > 0.1, body, lambda x: x[::-1], (a, b))),
+            lambda: jax.tree.leaves(lax.scan(scanned, (a, b), c / size)),
+        ]
+        return steps[rng.integers(len(steps) - 4 * (depth == 2))]()
+
+    def block(seed, pool, depth):
+        rng = np.random.default_rng(seed)
+        for _ in range(4 - depth):
+            pool = pool + step(rng, pool, depth)
+        return tuple(jnp.tanh(x) if rng.random() < 0.3 else x for x in pool[-2:])
+
+    return lambda *vectors: block(seed, list(vectors), 0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_programs(seed):
+    shared, own = [normals(20, seed=2)[0]], [normals(20), normals(20, seed=1)]
+    assert_as_xla(random_program(seed), shared, own, rtol=1e-7, atol=1e-7)
+
+
 @pytest.mark.parametrize("width", [2, 8])
 def test_other_widths_and_long_chains_of_operations(monkeypatch, width):
     def function(x, i):

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from .._chain import Goal, Horizon
+from .._engine.budget import DEFAULT_N, Budget
 from .._engine.moments import Moments
-from .._engine.runs import DEFAULT_N, Budget, stderr_of
+from .._engine.runs import stderr_of
 from .._means.diagnostics import FEW, Severity, Trouble
 from .._means.estimation import shortfall
 from .._model import count_uniforms

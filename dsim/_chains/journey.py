@@ -13,8 +13,9 @@ from jax import Array
 
 from .._cost import power_of_two_below
 from .._engine.backends import Executable
+from .._engine.budget import Budget
+from .._engine.chunks import chunks
 from .._engine.inlining import in_precision
-from .._engine.runs import Budget, chunks
 from .._means.failures import WHERE_HINT
 from .._problem import Problem
 from ..estimators import IPA

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._chain import Goal
 from .._engine.backends import across
-from .._engine.runs import Budget
+from .._engine.budget import Budget
 from ..estimators.errors import NotApplicableError
 from ..estimators.rule import Estimator
 from .journey import Journey

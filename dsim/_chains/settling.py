@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
+from .._engine.budget import Budget
 from .._engine.moments import Floats, Moments
-from .._engine.runs import Budget, Tally, stderr_of
+from .._engine.runs import Tally, stderr_of
 from .._means.diagnostics import Severity, Trouble, gradient_troubles, value_troubles
 from .._means.job import Columns
 from ..estimators.walks import EARLY

@@ -102,7 +102,7 @@ def _mesh(devices: Devices) -> Mesh:
     return Mesh(np.array(devices), (_AXIS,))
 
 
-def lowered(function: Function, shared: Any, own: Any, devices: Devices) -> jax.stages.Lowered:
+def _lowered(function: Function, shared: Any, own: Any, devices: Devices) -> jax.stages.Lowered:
     placed: Any = (
         {"in_shardings": NamedSharding(_mesh(devices), PartitionSpec())} if devices else {}
     )
@@ -125,7 +125,7 @@ class Executable:
                     self._native = self._natively(function, *self._shapes)
             if not self._native:
                 options = compiler_options(devices)
-                self._xla = lowered(function, *self._shapes, devices).compile(options)  # type: ignore[call-arg]
+                self._xla = _lowered(function, *self._shapes, devices).compile(options)  # type: ignore[call-arg]
         self.flexible = bool(self._native)
 
     def __call__(self, shared: Any, own: Any) -> Any:

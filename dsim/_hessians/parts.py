@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._engine.budget import Budget
 from .._engine.kernel import Kernel
 from .._engine.moments import Floats
-from .._engine.runs import Budget, run
+from .._engine.runs import run
 from .._means.diagnostics import Severity, Trouble, gradient_troubles
 from .._means.estimation import estimate_gradient
 from .._means.job import Job

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .._engine.runs import Budget
+from .._engine.budget import Budget
 from .._means.diagnostics import Severity
 from .._means.estimation import plain_job
 from .._means.failures import ReplicationError

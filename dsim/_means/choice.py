@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.runs import Budget
+from .._engine.budget import Budget
 from .._problem import Problem
 from ..estimators import GLR, IPA, MVD, SF, SPA
 from ..estimators.errors import NotApplicableError

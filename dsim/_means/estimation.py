@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._engine.runs import Budget, Outcome, Tally, run
+from .._engine.budget import Budget
+from .._engine.runs import Outcome, Tally, run
 from .._problem import Problem
 from .._results import Estimate, Gradient
 from ..estimators import IPA

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._cost import power_of_two_below
+from .._engine.budget import Budget
 from .._engine.kernel import Kernel
 from .._engine.moments import Moments
-from .._engine.runs import Budget, run
+from .._engine.runs import run
 from .._problem import Problem
 from .._results import Gradient
 from ..estimators.rule import substitute

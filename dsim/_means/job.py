@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from .._cost import power_of_two_below
+from .._engine.budget import Budget
 from .._engine.kernel import Kernel, split_rows
 from .._engine.moments import Floats, Moments
-from .._engine.runs import Budget, Tally, run
+from .._engine.runs import Tally, run
 from .._problem import Problem
 from ..estimators.rule import SURVEY_SIZE, Rule, Sample, Survey
 from .failures import explain

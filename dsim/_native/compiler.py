@@ -152,9 +152,8 @@ class Compiler:
         copies = {i: self.memory.copy(carry[i].array, lanes=True) for i in counters}
         going = self.memory.copy(Array.full((), literal(True, bool)), uneven)
         with code.loop() as end:
-            go = code.binary(
-                "and", going.load(()), self.run(test, scope, [b.array for b in carry])[0].at(())
-            )
+            (wanted,) = self.run(test, scope, [b.array for b in carry])
+            go = code.binary("and", going.load(()), wanted.at(()))
             going.store((), go)
             code.leave_unless(code.any(go), end)
             results = self.run(body, scope, [b.array for b in carry], () if uneven else carry)

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import importlib.util
 import os
 import platform
 import sys
@@ -32,7 +33,11 @@ _COMPILING = threading.Lock()
 
 def available() -> bool:
     tested = platform.machine() == "x86_64" and sys.platform == "linux"
-    return tested and os.environ.get("DSIM_NATIVE") != "0"
+    return (
+        tested
+        and bool(importlib.util.find_spec("llvmlite"))
+        and os.environ.get("DSIM_NATIVE") != "0"
+    )
 
 
 @functools.cache
@@ -49,10 +54,8 @@ def vector_width(program: Program, own: int) -> int:
 
     More take longer to compile, and wait longer for the slowest lane of a loop.
     """
-    nodes, varying = (
-        [node for node, _ in program.walk()],
-        Flow(program).downstream(program.inputs[-own:]),
-    )
+    nodes = [node for node, _ in program.walk()]
+    varying = Flow(program).downstream(program.inputs[-own:])
     uneven = any(node.name == "while" and node.bodies[0].outputs[0] in varying for node in nodes)
     return 8 if uneven or len(nodes) > _SMALL else 16
 
@@ -62,9 +65,6 @@ class Native:
 
     Raises:
         Unsupported: If it is one for XLA.
-
-    Attributes:
-        bytes: The memory that a call takes, besides its arguments and results.
     """
 
     def __init__(self, program: Program, own: int, lanes: int) -> None:
@@ -74,7 +74,7 @@ class Native:
         while self.width > 2 and memory.bytes > (_CACHE_BYTES if self.width > 4 else _MOST_BYTES):
             self.width //= 2
             memory = self._written()
-        self.bytes, self._constants = memory.bytes, memory.constants
+        self._bytes, self._constants = memory.bytes, memory.constants
         self._function = _compiled(_module(memory.code), owner=self)
 
     def __call__(self, shared: Sequence[Any], own: Sequence[Any]) -> list[Any]:
@@ -91,7 +91,7 @@ class Native:
                 raise TypeError(f"Compiled for the shape {var.shape}, but given {np.shape(x)}.")
         results = [np.empty((*var.shape, lanes), var.dtype) for var in self.program.outputs]
         table = np.array([x.ctypes.data for x in (*arrays, *results, *self._constants)], np.uintp)
-        scratch = np.empty(self.bytes + _ALIGNMENT, np.uint8)
+        scratch = np.empty(self._bytes + _ALIGNMENT, np.uint8)
         self._function(table.ctypes.data, -(-scratch.ctypes.data // _ALIGNMENT) * _ALIGNMENT, lanes)
         return [x[..., :count] for x in results]
 
@@ -179,7 +179,6 @@ def _compiled(text: str, owner: Any) -> Any:
         passes.add_sroa_pass()
         passes.add_instruction_combine_pass()
         passes.add_sroa_pass()
-        passes.add_new_gvn_pass()
         passes.add_simplify_cfg_pass()
         passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
         engine = llvm.create_mcjit_compiler(module, machine)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._cost import require_memory
+from .._engine.budget import Budget
 from .._engine.moments import Floats, Moments
-from .._engine.runs import Budget
 from .._means.choice import Plan
 from .._means.diagnostics import Severity, Trouble, derivative_tails
 from .._means.estimation import plan_troubles, with_plan

@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array
 
 from .._cost import power_of_two_below
+from .._engine.budget import DEFAULT_N, Budget
 from .._engine.moments import Floats, Moments
-from .._engine.runs import DEFAULT_N, SECTIONS, Budget, Tally, run, stderr_of
+from .._engine.runs import SECTIONS, Tally, run, stderr_of
 from .._means.choice import Plan
 from .._means.diagnostics import Severity, Trouble, derivative_tails
 from .._means.estimation import Measurement, measure, with_plan

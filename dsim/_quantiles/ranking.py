@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._engine.budget import Budget
 from .._engine.moments import Floats
-from .._engine.runs import Budget
 from .._problem import Problem
 from ..estimators.errors import NotApplicableError
 from ..optim._display.names import entries, label

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._engine.budget import Budget
+from .._engine.chunks import chunks
 from .._engine.kernel import Recorder
-from .._engine.runs import Budget, chunks
 from .._means.estimation import plain_job
 from .._means.job import Job
 from .._problem import Problem

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._api import average, posed
 from .._arguments import check_seed
-from .._engine.runs import Budget
+from .._engine.budget import Budget
 from .._objectives import Objective, require_one_number
 from .._quantiles.ranking import LEAST_IN_TAIL, Outputs, Ranking
 from .._results import Estimate

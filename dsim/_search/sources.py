@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from .._arguments import check_parameter, lists_as_arrays, select
 from .._engine.backends import Runner, across
-from .._engine.runs import DEFAULT_N, Budget, Tally, run
+from .._engine.budget import DEFAULT_N, Budget
+from .._engine.runs import Tally, run
 from .._means.choice import advice, plan_for
 from .._means.diagnostics import Severity, Trouble, gradient_troubles
 from .._means.estimation import plain_job

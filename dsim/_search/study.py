@@ -15,7 +15,7 @@ from .._arguments import check_method, check_seed
 from .._closure import fingerprint
 from .._cost import require_memory
 from .._engine.backends import compiler_options
-from .._engine.runs import DEFAULT_N, Budget
+from .._engine.budget import DEFAULT_N, Budget
 from .._means.diagnostics import Severity, Trouble
 from .._objectives import Constraint, Objective, require_one_number
 from .._optimum import Optimum

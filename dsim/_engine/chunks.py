@@ -1,0 +1,95 @@
+"""Shares spans of replications among threads. The spans, and so the answer, depend on no clock."""
+
+import collections
+import contextlib
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol, TypeVar
+
+from .._cost import memory_limit, power_of_two_below
+from ..optim._display.progress import progress_bar
+from .backends import Devices, on_cpu
+
+T = TypeVar("T")
+
+_LEAST_WORK, _MOST_WORK = 2**25, 2**30  # of a chunk: from milliseconds to a fraction of a second
+_LEAST_TILES = 128  # merging the moments of a chunk takes as long as running a few
+_ACCELERATED = 64  # how many times more work a chunk gets on a GPU
+
+
+class Sized(Protocol):
+    """What the engine needs to know of a kernel to share out its work."""
+
+    work: int
+    width: int
+    bytes: int
+    devices: Devices
+
+
+@contextlib.contextmanager
+def chunks(
+    task: Callable[[tuple[int, int]], T],
+    kernels: Sequence[Sized],
+    total: int,
+    streams: int,
+    progress: bool | None,
+    spans: Iterable[tuple[int, int]] | None = None,
+) -> Iterator[Iterator[tuple[tuple[int, int], T]]]:
+    """`task((start, count))` for consecutive spans of replications, in order."""
+    workers = _workers(kernels)
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="dsim")
+    bar = progress_bar(progress, total=total * streams, unit=" replications", unit_scale=True)
+
+    def results(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
+        coming = iter(spans)
+        first = list(itertools.islice(coming, 2))
+        # Hosts must make the same calls in the same order, so there no thread may run ahead.
+        schedule = in_turn if kernels[0].devices or len(first) == 1 else in_threads
+        for span, result in schedule(itertools.chain(first, coming)):
+            yield span, result
+            bar.update(span[1] * streams)
+
+    def in_turn(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
+        return ((span, task(span)) for span in spans)
+
+    def in_threads(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
+        submitted = ((span, pool.submit(task, span)) for span in spans)
+        ahead = collections.deque(itertools.islice(submitted, 2 * workers))
+        while ahead:
+            span, future = ahead.popleft()
+            yield span, future.result()
+            ahead.extend(itertools.islice(submitted, 1))
+
+    try:
+        yield results(spans or spans_for(kernels, total, streams))
+    finally:
+        bar.close()
+        pool.shutdown(cancel_futures=True)
+
+
+def spans_for(
+    kernels: Sequence[Sized], total: int, streams: int, tolerant: bool = False
+) -> Iterator[tuple[int, int]]:
+    """With a tolerance they grow with what is done, so a long run overshoots by an eighth."""
+    width, devices, start = max(kernel.width for kernel in kernels), kernels[0].devices, 0
+    each = (
+        streams
+        * sum(kernel.work + 1 for kernel in kernels)
+        / (1 if on_cpu(devices) else _ACCELERATED)
+    )
+    tiles = _LEAST_TILES / (4 if tolerant else 1) / streams
+    least = max(_LEAST_WORK / each, min(tiles * width, total / 8))
+    while start < total:
+        most = _MOST_WORK * max(len(devices), 1) / each
+        count = power_of_two_below(
+            max(width, min(max(least, start / 8 if tolerant else total / 32), most))
+        )
+        yield start, min(count, total - start)
+        start += count
+
+
+def _workers(kernels: Sequence[Sized]) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(cores or 1, int(memory_limit() / max(kernel.bytes for kernel in kernels))))

@@ -1,0 +1,69 @@
+"""Names the cause and the cure when a model cannot be traced."""
+
+import contextlib
+import traceback
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ._arguments import as_array
+from .estimators.source import is_library, place
+
+_OF_A_SIZE = (
+    "A size or a count of turns must be known when the model is traced. Pass a fixed one through "
+    "`args`, not theta. For a random one, take the most that it can be, and mask the rest, as in "
+    "`jnp.where(jnp.arange(most) < count, x, 0)`."
+)
+_OF_A_VALUE = (
+    "So do `if`, `while`, `max`, `float`, `math` and NumPy. dsim traces a model once for all "
+    "values: write `jnp.where` or `jax.lax.cond` for an `if`, `jax.lax.while_loop` for a `while`, "
+    "and take functions such as `maximum` from `jax.numpy`."
+)
+_CURES = {
+    jax.errors.TracerIntegerConversionError: _OF_A_SIZE,
+    jax.errors.NonConcreteBooleanIndexError: (
+        "The size of `x[mask]` would differ among replications: write `jnp.where(mask, x, 0)`."
+    ),
+    jax.errors.ConcretizationTypeError: _OF_A_VALUE,
+    jax.errors.TracerArrayConversionError: _OF_A_VALUE,
+}
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except tuple(_CURES) as error:
+        cure = next(text for kind, text in _CURES.items() if isinstance(error, kind))
+        raise TypeError(
+            f"The model asks Python for the value of a traced array{_line(error)}. {cure}"
+        ) from error
+    except TypeError as error:
+        if "Shapes must be" in str(error):
+            error.add_note(_OF_A_SIZE)
+        if "float32" in str(error) and "float64" in str(error):
+            error.add_note(
+                "dsim runs models in float64, unless it is given `dtype`. Make constants "
+                "inside the model, or with NumPy, and name no precision there."
+            )
+        raise
+
+
+def real_output(result: Any) -> Any:
+    arrays = jax.tree.map(as_array, result)
+    leaves = jax.tree.leaves(arrays)
+    complete = len(leaves) == len(jax.tree.leaves(result)) and sum(x.size for x in leaves)
+    if not complete or any(jnp.iscomplexobj(x) for x in leaves):
+        raise TypeError(
+            "A model must return real numbers (a scalar, an array or a pytree of them), but this "
+            f"one returns {result!r}."
+        )
+    return jax.tree.map(jnp.asarray, arrays)
+
+
+def _line(error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not is_library(frame.filename)]
+    return f" at {place(own[-1].filename, own[-1].lineno)} (`{own[-1].line}`)" if own else ""
