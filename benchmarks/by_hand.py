@@ -1,6 +1,8 @@
 """dsim against numba derived by hand, and against `jit(vmap(grad))`. Part of `speed`."""
 
+import os
 import sys
+from unittest import mock
 
 from timing import best_of, cores, report, seconds, use_one_core
 
@@ -87,6 +89,24 @@ def by_numba(kernel, theta, n):
     return lambda: (parallel(flat, n // LANES, threads), n)
 
 
+def by_xla(model, theta, method, n):
+    """As dsim runs where it has no native compiler."""
+    twin = dsim.Model(model.function, model.uniforms)
+
+    def run():
+        with mock.patch.dict(os.environ, DSIM_NATIVE="0"):
+            mean, variance = columns(dsim.gradient(twin, theta, n=n, method=method, progress=False))
+        return n * np.array([mean, variance + mean**2]), n
+
+    return run
+
+
+def columns(result):
+    """The mean and the variance of the value, and of each derivative."""
+    stderr = np.hstack([result.value_stderr, *jax.tree.leaves(result.grad_stderr)])
+    return np.hstack([result.value, *jax.tree.leaves(result.grad)]), result.n * stderr**2
+
+
 def measure(label, model, theta, method, n, name):
     def ours():
         return dsim.gradient(model, theta, n=n, method=method, progress=False)
@@ -95,13 +115,13 @@ def measure(label, model, theta, method, n, name):
         "numba, vectorised by hand": by_numba(getattr(baselines, f"{name}_in_lanes"), theta, n),
         "numba, a plain loop": by_numba(getattr(baselines, name), theta, n // 2),
     }
+    if cores() == 1:
+        others["dsim through XLA"] = by_xla(model, theta, method, n // 2)
     if method == "ipa" and cores() == 1:
         others["`jit(vmap(grad))`"] = plain_jax(model, theta, n)
     first = [seconds(run) for run in (ours, *others.values())]
     time, *times = best_of([ours, *others.values()])
-    result, where = ours(), f"{cores()} core{'s' * (cores() > 1)}"
-    mean = np.hstack([result.value, *jax.tree.leaves(result.grad)])
-    variance = n * np.hstack([result.value_stderr, *jax.tree.leaves(result.grad_stderr)]) ** 2
+    (mean, variance), where = columns(ours()), f"{cores()} core{'s' * (cores() > 1)}"
     report(f"{label}, {where}", "dsim", f"{time / n * 1e9:,.1f} ns; {first[0] - time:.1f} s")
     for (other, run), own, cold in zip(others.items(), times, first[1:], strict=True):
         (total, squares), count = run()
@@ -109,8 +129,8 @@ def measure(label, model, theta, method, n, name):
         noise = np.sqrt(variance / n + spread / count)
         assert (abs(total / count - mean) < 4.5 * noise).all(), f"{other} differs on {label}"
         ratio, noisier = own / count / (time / n), spread[1:].sum() / variance[1:].sum()
-        at_equal_error = f" ({ratio * noisier:.2f}x at equal error)" * (method != "ipa")
-        report(f"{label}, {where}", other, f"**{ratio:.2f}x**{at_equal_error}; {cold - own:.1f} s")
+        assert abs(noisier - 1) < 0.05, f"{other} has another variance on {label}"
+        report(f"{label}, {where}", other, f"**{ratio:.2f}x**; {cold - own:.1f} s")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """dsim against optax 0.2.6 and NumPyro, on one core. Part of `speed`.
 
-They are installed in .venv/rivals on first use, with the JAX that dsim has.
+They are installed in .venv/rivals on first use, with the JAX that dsim has, for a GPU too.
 """
 
 import json
@@ -8,7 +8,7 @@ import subprocess
 import sys
 import venv
 from functools import partial
-from importlib.metadata import version
+from importlib.metadata import distributions, version
 from pathlib import Path
 
 from timing import report, seconds, use_one_core
@@ -47,7 +47,8 @@ def their_python():
     python, ready = home / "bin" / "python", home / f"jax-{version('jax')}"
     if not ready.exists():
         venv.create(home, with_pip=True)
-        wanted = ["optax==0.2.6", "numpyro", f"jax=={version('jax')}"]
+        ours = (each for each in distributions() if each.name.startswith(("jax", "nvidia")))
+        wanted = ["optax==0.2.6", "numpyro", *(f"{each.name}=={each.version}" for each in ours)]
         subprocess.check_call([python, "-m", "pip", "install", "--quiet", *wanted])
         ready.touch()
     return python

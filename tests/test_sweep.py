@@ -127,3 +127,17 @@ def test_chains_and_tolerances():
     assert_near(found.grad, found.grad_stderr, np.full(2, 0.5), 0.01)
     assert_near(found.value, found.value_stderr, 1 + a / 2, 0.01)
     assert {result.stopped for result in found.results} == {"tolerance"}
+
+
+def test_ctrl_c_returns_the_points_that_are_done(table, monkeypatch):
+    runs = iter([dsim._means.grid.run])
+
+    def second_is_interrupted(*arguments):
+        if run := next(runs, None):
+            return run(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(dsim._means.grid, "run", second_is_interrupted)
+    with pytest.warns(UserWarning, match="the first 11 points"):
+        found = dsim.sweep(power, GRID, product=True)
+    np.testing.assert_array_equal(found.value, table.value[:11])
