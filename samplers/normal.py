@@ -1,15 +1,21 @@
 """The normal and lognormal laws."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy.special import gammainc, gammaincc, gammainccinv, gammaincinv
 
 from .builtin import BuiltIn
 from .distribution import WeakDerivative, as_floats
-from .fastmath import log, log1p
+from .fastmath import fitted, log, log1p
 from .gaussian import log_phi, ndtr, ndtri
+
+_MOST_Z, _MAXWELL_SCALE = 37.0, 3.0  # the normal quantile of 1 - 1e-299; c
+_MAXWELL_END = 1 / (1 + _MAXWELL_SCALE / _MOST_Z ** (2 / 3))
 
 
 def _cdf(x: Array, loc: Array, scale: Array) -> Array:
@@ -30,11 +36,26 @@ def _shift_derivative(loc: Array, scale: Array, u: Array) -> WeakDerivative:
     return WeakDerivative(c, loc + scale * right, loc - scale * left)
 
 
-def _spread_derivative(loc: Array, scale: Array, u: Array, spare: Array) -> WeakDerivative:
-    """The two-sided Maxwell law, as sign(Z) sqrt(Z^2 + 2 E), against the normal itself."""
+def _spread_derivative(loc: Array, scale: Array, u: Array) -> WeakDerivative:
+    """The two-sided Maxwell law at its quantile u, against the normal itself."""
+    return WeakDerivative(1 / scale, loc + scale * unit_maxwell(u), None)
+
+
+def unit_maxwell(u: Array) -> Array:
+    """The quantile of the law with density x^2 phi(x), from that of the normal."""
     z = ndtri(u)
-    maxwell = jnp.copysign(jnp.sqrt(z * z - 2 * log1p(-spare)), z)
-    return WeakDerivative(1 / scale, loc + scale * maxwell, None)
+    root = jnp.exp(log(jnp.minimum(abs(z), _MOST_Z)) / 3)
+    share = root**2 / (root**2 + _MAXWELL_SCALE)
+    return z + jnp.copysign(root, z) * fitted(_maxwell_excess, 28, 2 * share / _MAXWELL_END - 1)
+
+
+def _maxwell_excess(t: Any) -> Any:
+    """(x - z) / r for r = z^(1/3), which is smooth in r^2 / (r^2 + c)."""
+    share = (t + 1) / 2 * _MAXWELL_END
+    root = np.sqrt(_MAXWELL_SCALE * share / (1 - share))
+    e = root**6 / 2
+    near, far = gammaincinv(1.5, gammainc(0.5, e)), gammainccinv(1.5, gammaincc(0.5, e))
+    return (np.sqrt(2 * np.where(e < 1, near, far)) - root**3) / root
 
 
 class Normal(BuiltIn):
@@ -61,7 +82,7 @@ class Normal(BuiltIn):
         if name == "loc":
             return _shift_derivative(loc, scale, u)
         if name == "scale":
-            return _spread_derivative(loc, scale, u, spare)
+            return _spread_derivative(loc, scale, u)
         raise self._no_such_parameter(name)
 
 
@@ -95,5 +116,5 @@ class LogNormal(BuiltIn):
         if name == "mu":
             return _shift_derivative(mu, sigma, u).map(jnp.exp)
         if name == "sigma":
-            return _spread_derivative(mu, sigma, u, spare).map(jnp.exp)
+            return _spread_derivative(mu, sigma, u).map(jnp.exp)
         raise self._no_such_parameter(name)

@@ -22,6 +22,7 @@ from dsim.samplers import (
     fastmath,
 )
 from dsim.samplers.exponential import unit_erlang
+from dsim.samplers.normal import unit_maxwell
 
 U = np.array([2.0**-53, 1e-9, 0.01, 0.3, 0.6, 0.99, 1 - 1e-9, 1 - 2.0**-53])
 SHAPES = np.array([0.01, 0.3, 1, 4.5, 100, 1e4])
@@ -94,6 +95,14 @@ def test_normal_and_erlang_quantiles():
     u = np.concatenate([np.logspace(-300, -1, 500), np.linspace(0, 1, 1001), U])
     assert_allclose(Normal().sample(u), special.ndtri(u), rtol=2e-15)
     assert_allclose(jax.jit(unit_erlang)(U), special.gammaincinv(2, U), rtol=1e-12, atol=1e-15)
+
+
+def test_maxwell_quantiles():
+    u = np.concatenate([np.logspace(-290, -1, 500), np.linspace(0.1, 0.9, 801), U])
+    x = np.asarray(jax.jit(unit_maxwell)(u))
+    assert_allclose(stats.maxwell.sf(abs(x)) / 2, np.minimum(u, 1 - u), rtol=1e-10)
+    assert_array_equal(np.sign(x), np.sign(u - 0.5))
+    assert_array_equal(unit_maxwell(np.array([0.0, 1.0])), [-np.inf, np.inf])
 
 
 def assert_counts(evaluate, law, cdf, *parameters):

@@ -142,7 +142,7 @@ def test_derivatives_match_differences(evaluate, key, name):
 
 
 GRID = 2000
-USING_SPARE = [("normal", "scale"), ("lognormal", "sigma"), ("geometric", "p")]
+USING_SPARE = [("geometric", "p")]
 MIDPOINTS = (np.arange(GRID) + 0.5) / GRID
 
 
