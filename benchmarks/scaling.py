@@ -71,6 +71,12 @@ def afresh(name, size=0, n=100_000, repeats=3, **environment):
     )
 
 
+def compiling(name, size):
+    """On so few replications that the noise in a run's time does not hide it."""
+    first, later, _ = afresh(name, size, 16, repeats=2)
+    return first - later
+
+
 def gradient_over_simulation():
     for size, n in ((2, 2**25), (1000, 2**17)):
         model, theta = longest(size)
@@ -102,13 +108,13 @@ def tenfold():
         "parameters, from 100": (("parameters", 100, 2**18), ("parameters", 1000, 2**18)),
     }
     for label, pair in cases.items():
-        (first, time, peak), (later_first, later_time, later_peak) = (afresh(*x) for x in pair)
-        compiling = f"compiling {first - time:.1f} and {later_first - later_time:.1f} s"
-        found = f"time {later_time / time:.1f}x, memory {later_peak / peak:.2f}x; {compiling}"
+        (_, time, peak), (_, later_time, later_peak) = (afresh(*x) for x in pair)
+        both = " and ".join(f"{compiling(*x[:2]):.1f}" for x in pair)
+        found = f"time {later_time / time:.1f}x, memory {later_peak / peak:.2f}x; {both} s"
         report("Ten times", label, found)
-    first, time, peak = afresh("scan", 500_000, 256, repeats=1)
-    found = f"{time / 256 / 500_000 * 1e9:.1f} ns a customer, {peak:.0f} MiB; {first - time:.1f} s"
-    report("A million uniforms", "the queue", found)
+    _, time, peak = afresh("scan", 500_000, 256, repeats=1)
+    found = f"{time / 256 / 500_000 * 1e9:.1f} ns a customer, {peak:.0f} MiB"
+    report("A million uniforms", "the queue", f"{found}; {compiling('scan', 500_000):.1f} s")
 
 
 def first_calls():

@@ -14,7 +14,7 @@ from .backends import Devices, on_cpu
 
 T = TypeVar("T")
 
-_LEAST_WORK, _MOST_WORK = 2**25, 2**30  # of a chunk: from milliseconds to a fraction of a second
+_LEAST_WORK, _MOST_WORK = 2**25, 2**31  # of a chunk: from milliseconds to a fraction of a second
 _LEAST_TILES = 128  # merging the moments of a chunk takes as long as running a few
 _ACCELERATED = 64  # how many times more work a chunk gets on a GPU
 

@@ -91,13 +91,12 @@ class Kernel:
 
     def values(self, inputs: Sequence[Any], key: int, start: int, count: int) -> tuple[Floats, Any]:
         """The columns and the fault of each replication, which lie along the last axis."""
-        tiles = []
+        rows = np.empty((self._columns, count))
         for done in range(0, count, self.width):
             size = min(self.width, count - done)
             first = self._call(inputs, key, start + done, size)[0]
             members = [np.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], -1) for x in first]
-            tiles.append(_stack(members)[:, :size])
-        rows = np.concatenate(tiles, axis=-1)
+            rows[:, done : done + size] = _stack(members)[:, :size]
         return rows[:-1], rows[-1].astype(int)
 
     def tile(self, runner: Runner, inputs: Sequence[Any], stream: Stream) -> list[Array]:
@@ -114,6 +113,10 @@ class Kernel:
     def _group(self) -> int:
         """The replications that a lane takes from each tile."""
         return 2 if self.sampling == "antithetic" else 1
+
+    @property
+    def _columns(self) -> int:
+        return sum(var.size for var in self.program.outputs)
 
     def _offsets(self, count: int) -> Any:
         """The place in a tile of each lane's first replication."""
@@ -184,10 +187,6 @@ class Recorder(Kernel):
     @property
     def _group(self) -> int:
         return 1
-
-    @property
-    def _columns(self) -> int:
-        return sum(var.size for var in self.program.outputs)
 
     @property
     def _turns(self) -> int:

@@ -40,8 +40,8 @@ class Moments:
         counts = shares(count, sums.shape[-1])
         with np.errstate(all="ignore"):  # the caller looks for NaN
             offset = sums.sum(axis=-1, keepdims=True) / count
-            by_lane = np.maximum(squares - offset * (2 * sums - counts * offset), 0)
             mean, deviations = shift + offset[:, 0], sums - counts * offset
+            by_lane = np.maximum(squares - offset * (sums + deviations), 0)
             return cls(count, mean, by_lane.sum(axis=-1), by_lane, deviations, counts)
 
     @classmethod
@@ -87,10 +87,10 @@ class Moments:
         count, gap = self.count + other.count, other.mean - self.mean
         between = gap**2 * (self.count * other.count / count)
         mean = self.mean + gap * (other.count / count)
-        deviations = sum(
-            (part.deviations + np.outer(part.mean - mean, part.counts) for part in (self, other)),
-            np.zeros(()),
-        )
+        deviations = self.deviations + other.deviations
+        uneven = (other.counts * float(self.count) - self.counts * float(other.count)) / count
+        if uneven.any():  # the means moved, and a lane's shares of the two parts differ
+            deviations += np.outer(gap, uneven)
         squares, by_lane = self.squares + other.squares + between, self.by_lane + other.by_lane
         return Moments(count, mean, squares, by_lane, deviations, self.counts + other.counts)
 

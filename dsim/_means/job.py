@@ -119,7 +119,7 @@ class Job(Columns):
             spread = sample.value.std(axis=-1, keepdims=True)
             if len(fitted) == 1:
                 score = _centred(sample.scores[0])
-                slope = np.einsum("mpn,pn->mp", sample.derivative, score) / (score**2).sum(axis=-1)
+                slope = np.vecdot(sample.derivative, score) / np.vecdot(score, score)
                 # A score that is all rounding error must not get a huge coefficient.
                 plausible = abs(slope - mean) <= 100 * spread
                 fitted[0] = np.where(plausible, slope, mean)
@@ -135,7 +135,8 @@ class Job(Columns):
 def _centred(x: Floats) -> Floats:
     """Exactly zero where x is constant along its last axis."""
     x = x - x[..., :1]
-    return x - x.mean(axis=-1, keepdims=True)
+    x -= x.mean(axis=-1, keepdims=True)
+    return x
 
 
 def regression(y: Floats, controls: Floats) -> Floats:
