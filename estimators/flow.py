@@ -135,7 +135,7 @@ def prune(program: Program) -> Program:
             *(trim(test, kept(test.inputs, carry), test.outputs) for test in tests),
             trim(body, kept(body.inputs, body.inputs), kept(body.outputs, results)),
         )
-        params = {} if tests else node.params | {"carries": len(kept(carry, carry))}
+        params = node.params | ({} if tests else {"carries": len(kept(carry, carry))})
         inputs, outputs = kept(node.inputs, body.inputs), kept(node.outputs, results)
         return replace(node, params=params, inputs=inputs, outputs=outputs, bodies=bodies)
 

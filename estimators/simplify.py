@@ -12,6 +12,8 @@ import numpy as np
 from .flow import prune
 from .program import CONTROL, Const, Node, Program, Var
 
+CERTAIN = "certain"  # a parameter of a `while` that is sure to be reached
+
 
 def simplify(program: Program) -> Program:
     return prune(_merge(_hoist(prune(program)), {}, {}))
@@ -23,23 +25,31 @@ def _hoist(program: Program) -> Program:
         if node.name in CONTROL:
             bodies = [_hoist(body) for body in node.bodies]
             if node.name != "cond":
-                bodies = [_without_invariants(body, nodes) for body in bodies]
+                bodies = [_without_invariants(node, body, nodes) for body in bodies]
             node = replace(node, bodies=tuple(bodies))
         nodes.append(node)
     return replace(program, nodes=tuple(nodes))
 
 
-def _without_invariants(body: Program, outside: list[Node]) -> Program:
-    changing, inside = set(body.inputs), []
+def _without_invariants(loop: Node, body: Program, outside: list[Node]) -> Program:
+    changing, invariant = set(body.inputs), []
     for node in body.nodes:
+        # A `while` that would never have begun might never end.
+        risky = node.name == "while" and not (loop.params.get("length") or CERTAIN in node.params)
+        if risky or changing.intersection(node.reads):
+            changing.update(node.outputs)
+        else:
+            invariant.append(node)
+    moved: dict[Node, None] = {}
+    needed: set[Var] = set()
+    for node in reversed(invariant):
         # A broadcast is free where it is used, but would have to be stored outside.
         grows = node.name == "broadcast_in_dim" and node.outputs[0].size > node.inputs[0].size
-        if grows or node.name == "while" or changing.intersection(node.reads):
-            changing.update(node.outputs)
-            inside.append(node)
-        else:
-            outside.append(node)
-    return replace(body, nodes=tuple(inside))
+        if not grows or node.outputs[0] in needed:
+            moved[node] = None
+            needed.update(node.reads)
+    outside += reversed(moved)
+    return replace(body, nodes=tuple(node for node in body.nodes if node not in moved))
 
 
 def _merge(program: Program, outer: dict[Hashable, Any], same: dict[Var, Var]) -> Program:

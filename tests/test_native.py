@@ -10,12 +10,14 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
+import dsim
 from dsim._engine.inlining import flattened
 from dsim._native import machine
 from dsim._native.code import Unsupported
 from dsim._native.expansions import EXPANSIONS
 from dsim.estimators.program import trace
 from dsim.samplers.gaussian import ndtri
+from helpers import assert_value
 
 pytestmark = pytest.mark.skipif(not machine.available(), reason="XLA runs everything here")
 
@@ -309,3 +311,32 @@ def test_the_caller_keeps_its_subnormal_numbers():
     tiny = np.full(3, 1e-160)
     assert not natively(lambda x: x * x, [], [tiny])[0].any()
     assert (tiny * tiny).all()
+
+
+def test_what_depends_on_theta_alone_is_done_once(monkeypatch):
+    def mixed(rho, u):
+        root = jnp.linalg.cholesky(jnp.full((3, 3), rho) + (1 - rho) * jnp.eye(3))
+        power = lax.while_loop(lambda x: x < 10, lambda x: x / rho, 1.0)
+        return power * (root @ ndtri(u)).sum() ** 2
+
+    programs, make = [], machine.Native.__init__
+
+    def keep(self, *arguments):
+        make(self, *arguments)
+        programs.append(self.program)
+
+    monkeypatch.setattr(machine.Native, "__init__", keep)
+    assert_value(dsim.expectation(dsim.Model(mixed, 3), 0.5), 16 * 6.0)
+    (program,) = programs
+    *once, tiles = (node for node in program.nodes if node.bodies)
+    assert [node.name for node in once] == ["scan", "while"]
+    assert sum(bool(node.bodies) for node, _ in tiles.bodies[1].walk()) == 1  # the kernel's own
+
+
+def test_a_loop_that_is_never_reached_may_be_endless():
+    def nested(x):
+        endless = lambda _: lax.while_loop(lambda y: y > 0, jnp.exp, x)  # noqa: E731
+        return lax.while_loop(lambda y: y < 0, endless, x)
+
+    program = flattened(trace(nested, 1.0).program)
+    assert [len(around) for node, around in program.walk() if node.bodies] == [0, 1]

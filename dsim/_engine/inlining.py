@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from .. import samplers
 from ..estimators.interpreter import Interpreter
 from ..estimators.program import CUSTOM, Node, Program, Var, emit, trace
-from ..estimators.simplify import simplify
+from ..estimators.simplify import CERTAIN, simplify
 from ..samplers.marker import invert
 
 _IDENTITIES = {
@@ -40,6 +40,11 @@ _call_p.def_abstract_eval(
 
 def call(program: Program, operands: Sequence[Any]) -> list[Array]:
     """For `flattened` to replace. It is not traced again, and keeps its own precision."""
+    nodes = (
+        replace(node, params=node.params | {CERTAIN: True}) if node.name == "while" else node
+        for node in program.nodes
+    )
+    program = replace(program, nodes=tuple(nodes))
     pairs = zip(operands, program.inputs, strict=True)
     return _call_p.bind(*(jnp.asarray(x, var.dtype) for x, var in pairs), program=program)  # type: ignore[no-any-return]
 

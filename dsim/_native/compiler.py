@@ -17,9 +17,9 @@ from .views import VIEWS, inserted, row
 
 Scope = dict[Var, Array]
 
-# Instructions that are as quickly done again as loaded; and the same for an array so large that it
-# would push others out of the nearest cache.
-_CHEAP, _CHEAP_IF_LARGE, _LARGE = 3, 8, 512
+# Instructions that are as quickly done again as loaded; and the same for an array that is read a
+# few times, and so large that it would push others out of the nearest cache.
+_CHEAP, _CHEAP_IF_LARGE, _LARGE, _FEW = 3, 8, 512, 32
 _MOST_REPEATED, _MOST_DEPTH = 200, 60  # instructions written twice; calls of Python within one
 _WORTH_SKIPPING = 20  # the work of a branch that is run only if some lane takes it
 
@@ -70,10 +70,11 @@ class Compiler:
 
     def _kept(self, var: Var, x: Array) -> Array:
         """Stored, if it would otherwise be computed or written out too often."""
-        repeated = self.demand.times.get(var, 0) > 1.2
+        times = self.demand.times.get(var, 0)
+        large = x.lanes and x.size >= _LARGE and times < _FEW
         bulky = x.cost * (self.demand.places[var] - 1) > _MOST_REPEATED
-        dear = x.cost > (_CHEAP if x.size < _LARGE else _CHEAP_IF_LARGE)
-        worth = x.size <= 1 or x.depth > _MOST_DEPTH or (dear and (repeated or bulky))
+        dear = x.cost > (_CHEAP_IF_LARGE if large else _CHEAP)
+        worth = x.size <= 1 or x.depth > _MOST_DEPTH or (dear and (times > 1.2 or bulky))
         return self.memory.stored(x) if worth else x
 
     def _apply(
