@@ -19,6 +19,8 @@ from .estimators.source import is_library
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _MOST_OBJECTS = 100_000
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_MAKERS = {"default_rng", "RandomState", "SystemRandom", "PCG64", "MT19937", "Philox"}
 
 
 def fingerprint(function: Any) -> list[Any]:
@@ -40,11 +42,23 @@ def fingerprint(function: Any) -> list[Any]:
 
 def generator_states(function: Any) -> list[Any]:
     """Those of the global generators of NumPy and Python, and of any that `function` can reach."""
-    reached = (mark.value for mark in fingerprint(function) if isinstance(mark, _Same))
-    own = [
-        x for x in reached if type(x) in (np.random.Generator, np.random.RandomState, random.Random)
-    ]
+    own = [x for x in _reached(function) if type(x) in _GENERATORS]
     return list(map(pickle.dumps, [np.random.get_state(legacy=False), random.getstate(), *own]))
+
+
+def makes_a_generator(function: Any) -> bool:
+    """Whether the user's code that `function` can reach names a way to make one."""
+    own = (x for x in _reached(function) if isinstance(x, types.FunctionType) and _is_users(x))
+    return any(_MAKERS.intersection(_names(x.__code__)) for x in own)
+
+
+def _reached(function: Any) -> Iterator[Any]:
+    return (mark.value for mark in fingerprint(function) if isinstance(mark, _Same))
+
+
+def _is_users(function: types.FunctionType) -> bool:
+    file = function.__code__.co_filename
+    return not (is_library(file) or file.startswith(_INSTALLED))
 
 
 class _Same:
@@ -67,8 +81,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, types.FunctionType):
-        file = value.__code__.co_filename
-        if is_library(file) or file.startswith(_INSTALLED):  # it may wrap one of the user's
+        if not _is_users(value):  # it may wrap one that is
             return [x for x in _enclosed(value) if callable(x)]
         return list(_read_by(value))
     if isinstance(value, type | types.ModuleType) or type(value).__module__.startswith("jax"):

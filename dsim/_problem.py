@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ._arguments import as_array, check_model, check_parameter, lists_as_arrays, select
-from ._closure import fingerprint, generator_states
+from ._closure import fingerprint, generator_states, makes_a_generator
 from ._cost import require_memory
 from ._mistakes import explained, real_output
 from ._model import Model, arrange_uniforms, count_uniforms, traces_of
@@ -253,7 +253,8 @@ class Problem:
         def make() -> _Trace:
             before = generator_states(reads)
             traced = simulation_of(self.model.function, self.view.function)
-            return _Trace(*traced, environment(), generator_states(reads) != before)
+            drew = generator_states(reads) != before or makes_a_generator(reads)
+            return _Trace(*traced, environment(), drew)
 
         if key in cache and (cache[key].captured or cache[key].environment != environment()):
             del cache[key]

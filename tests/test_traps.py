@@ -255,6 +255,7 @@ GENERATOR = np.random.default_rng(0)
         (lambda: np.random.normal(), "np.random"),
         (lambda: GENERATOR.normal(), "np.random"),
         (lambda: random.random(), "np.random"),
+        (lambda: np.random.default_rng().normal(), "np.random"),
     ],
 )
 def test_noise_that_all_replications_share_is_flagged(noise, words):
