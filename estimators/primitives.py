@@ -53,7 +53,8 @@ KINKS = _names("max min abs clamp reduce_max reduce_min cummax cummin sort top_k
 # Functions of JAX that are smooth, or continuous, although they compare or stop gradients inside.
 SMOOTH_FUNCTIONS = _names(
     """ndtr ndtri log_ndtr logaddexp logaddexp2 logsumexp softmax log_softmax softplus log_sigmoid
-    gelu mish sinc xlogy xlog1py entr betaln i0 i1 solve inv det expm logit gammasgn factorial"""
+    gelu mish sinc xlogy xlog1py entr betaln i0 i1 solve inv det expm logit gammasgn factorial
+    gamma_real"""
 )
 CONTINUOUS_FUNCTIONS = SMOOTH_FUNCTIONS | _names(
     """elu celu selu leaky_relu hard_tanh sparse_plus hypot interp quantile median percentile

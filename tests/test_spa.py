@@ -1,14 +1,17 @@
 """Automatic SPA on jumps of every kind. Cases share a model, so that they compile once."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
-from jax.scipy.special import logit
+from jax.scipy.special import gamma, logit
 from random_models import judge, random_case
 from scipy import integrate, stats
+from scipy.special import digamma
 
 import dsim
 from dsim.estimators import SPA
@@ -46,6 +49,7 @@ def test_jumps_that_are_crossed_once():
         (lambda t, v, w: jnp.sign(normal(v) - t), -2 * norm.pdf(0.6)),
         (lambda t, v, w: jnp.copysign(w, v - t), -1.0),
         (lambda t, v, w: logit(t * v) < 0, -0.5 / 0.6**2),
+        (lambda t, v, w: v < gamma(t + 2) / 2, math.gamma(2.6) * digamma(2.6) / 2),
         (lambda t, v, w: jnp.argmax(jnp.array([t * v, w])), -0.5),
         (lambda t, v, w: jnp.argsort(jnp.array([t * v, w, 2.0]))[1], -0.5),
         (lambda t, v, w: jnp.maximum(v, w) < t, 1.2),  # flat in one uniform or the other
