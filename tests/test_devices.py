@@ -18,6 +18,7 @@ import dsim
 from dsim._engine import backends, kernel
 from dsim.estimators import GLR
 from dsim.estimators.methods import METHODS
+from dsim.optim._loop import Loop
 from dsim.samplers import Exponential, Normal
 from helpers import assert_gradient, assert_near, assert_value, flat
 
@@ -69,6 +70,17 @@ def test_four_devices_give_the_answer_of_one(name, monkeypatch):
     monkeypatch.setattr(backends.Executable, "_natively", None)  # so that all of it is sharded
     assert len(jax.devices()) == 4
     assert_same(CALLS[name](devices="all"), wanted)
+
+
+def test_so_do_second_derivatives_comparisons_and_sweeps():
+    def results(**options):
+        options["n"] = 5000
+        yield dsim.hessian(miss, 1.0, **options)
+        yield dsim.compare(total, 2.0, methods=["mvd"], **options)["mvd"].result
+        yield from dsim.sweep(total, [1.0, 2.0], **options).results
+
+    for found, wanted in zip(results(devices="all"), results(), strict=True):
+        assert_same(found, wanted)
 
 
 def test_any_number_of_devices_gives_the_same_outputs():
@@ -151,6 +163,27 @@ def test_every_kernel_lowers_for_cuda(method, dtype, monkeypatch):
         dsim.simulate(model, 0.5, dtype=dtype)
     logarithms = set(re.findall(r"stablehlo\.log\w* %\S+ : tensor<\S*x(f\d\d)>", "".join(texts)))
     assert logarithms == {f"f{jnp.finfo(dtype).bits}"}  # not the series that is meant for CPUs
+
+
+def test_a_search_lowers_for_cuda(monkeypatch):
+    texts, make = [], Loop.__init__
+
+    def lower_too(self, *arguments, **options):
+        make(self, *arguments, **options)
+        compiled = self.advance
+
+        def advance(*given):
+            if not texts:
+                traced = jax.jit(self._advance).trace(*given)
+                texts.append(traced.lower(lowering_platforms=("cuda",)).as_text())
+            return compiled(*given)
+
+        self.advance = advance
+
+    monkeypatch.setattr(Loop, "__init__", lower_too)
+    result = dsim.minimize(dsim.Model(miss.function, 1), 0.0, steps=300, bounds=(-1, 5))
+    assert_near(result.theta, result.theta_stderr, 2.0, 0.02)
+    assert "stablehlo.log" in texts[0]
 
 
 def test_tiles_are_sized_for_the_device():
