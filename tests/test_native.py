@@ -73,7 +73,7 @@ def test_floats_at_the_edges(dtype):
         return (
             named("add sub mul div rem max min pow atan2 nextafter eq ne lt le gt ge", a, b),
             named("neg abs sign floor ceil round sqrt rsqrt square is_finite logistic", a),
-            named("exp exp2 expm1 log log1p tanh erf erfc cbrt atan asin acos atanh", a),
+            named("exp exp2 expm1 log log1p tanh erf erfc cbrt sin cos atan asin acos atanh", a),
             [a**k for k in (0, 1, 3, -2)],
             [a.astype(kind) for kind in (bool, "int32", "int64", "uint8", "float32", "float64")],
             (jnp.round(a), lax.clamp(a, b, a + 1), jnp.maximum(a, 1), jnp.minimum(1, a), a // b),
@@ -106,6 +106,10 @@ def test_integers_at_the_edges(dtype):
         (jnp.log, mpmath.log, 0, 1e6, 3),
         (jnp.log1p, mpmath.log1p, -1, 100, 4),
         (jnp.tanh, mpmath.tanh, -25, 25, 6),
+        (jnp.sin, mpmath.sin, -2e6, 2e6, 2),
+        (jnp.cos, mpmath.cos, -2e6, 2e6, 2),
+        (jnp.sin, mpmath.sin, 0, 200 * np.pi * 199, 2),  # at its zeros
+        (jnp.cos, mpmath.cos, np.pi / 2, np.pi * 199.5, 2),
         (special.erfc, mpmath.erfc, -6, 26, 12),
         (ndtri, lambda u: mpmath.sqrt(2) * mpmath.erfinv(2 * mpmath.mpf(u) - 1), 1e-10, 0.9999, 6),
         (lambda x: special.digamma(x) + 20, lambda x: mpmath.digamma(x) + 20, 0.1, 1e3, 4),

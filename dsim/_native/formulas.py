@@ -1,6 +1,7 @@
 """Special functions as arithmetic on one float64, which vectorises where a call to C does not.
 
-A formula may also return whether its argument is unusual. Then one in `_UNUSUAL` takes over.
+A formula may also return whether its argument is unusual. Then one in `_UNUSUAL` takes over,
+or else C.
 """
 
 import functools
@@ -22,6 +23,8 @@ from .rewriting import contracted
 _LOG_2_HEAD = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)  # its multiples are exact
 _LOG_2_TAIL = -4.2009150726810846e-11
 _ROUNDER = 1.5 * 2**52  # a sum with it has no fraction, and holds the integer in its last bits
+_HALF_PI = (1.5707963267341256, 6.077100454804363e-11, 5.170182981794105e-19)  # in three parts
+_MOST_ANGLE = 1e6  # up to which the multiples of the first two are exact
 _ERFC_CENTRE, _ERFC_END = 3.75, 27.0
 _NDTRI_END = 6.25
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
@@ -51,6 +54,21 @@ def _expm1(x: Array) -> Array:
 def _tanh(x: Array) -> Array:
     grown = _expm1(2 * lax.clamp(-20.0, x, 20.0))
     return grown / (grown + 2)
+
+
+def _sine(x: Array, quarters: int) -> tuple[Array, Array]:
+    """Of x plus some quarter turns, from the series of sin r and cos r, for x = k pi / 2 + r."""
+    shifted = x * (2 / math.pi) + _ROUNDER
+    k, r = shifted - _ROUNDER, x
+    for part in _HALF_PI:
+        r += k * -part
+    cos, sinc = (
+        polynomial([(-1) ** j / math.factorial(2 * j + odd) for j in range(9)], r * r)
+        for odd in range(2)
+    )
+    quadrant = lax.bitcast_convert_type(shifted, jnp.int64) + quarters
+    size = jnp.where(quadrant & 1, cos, r * sinc)
+    return jnp.where(quadrant & 2, -size, size), ~(abs(x) < _MOST_ANGLE)
 
 
 def _ndtri(u: Array) -> tuple[Array, Array]:
@@ -101,6 +119,8 @@ FORMULAS: dict[str, Callable[[Array], Any]] = {
     "exp": _exp,
     "expm1": _expm1,
     "tanh": _tanh,
+    "sin": lambda x: _sine(x, 0),
+    "cos": lambda x: _sine(x, 1),
     "erfc": _erfc,
     "digamma": _digamma,
     "ndtri": _ndtri,

@@ -32,20 +32,8 @@ _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arit
 _INTRINSICS = {"sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "fma": "fmuladd"}
 _FROM_C = {
     *("pow", "exp2", "log2", "cbrt", "erf", "lgamma"),
-    *(
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "atan2",
-        "sinh",
-        "cosh",
-        "asinh",
-        "acosh",
-        "atanh",
-    ),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "asinh", "acosh", "atanh"),
 }
 
 
@@ -183,13 +171,15 @@ def _from_c(code: Code, name: str, *operands: Value) -> Value:
 def _transcendental(code: Code, name: str, *operands: Value) -> Value:
     """In float64, whatever the type of the operands."""
     doubles = [convert(code, x, DOUBLE) for x in operands]
-    if name in _FROM_C:
-        return convert(code, _from_c(code, name, *doubles), operands[0].dtype)
-    result, *unusual = _evaluate(code, formula(name), *doubles)
+
+    def slowly() -> Value:
+        if name in _FROM_C:
+            return _from_c(code, name, *doubles)
+        return _evaluate(code, formula(name, True), *doubles)[0]
+
+    result, *unusual = _evaluate(code, formula(name), *doubles) if name in FORMULAS else [slowly()]
     if unusual:
-        result = code.unless(
-            unusual[0], result, lambda: _evaluate(code, formula(name, True), *doubles)[0]
-        )
+        result = code.unless(unusual[0], result, slowly)
     return convert(code, result, operands[0].dtype)
 
 
