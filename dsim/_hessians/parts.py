@@ -99,8 +99,8 @@ class Part:
         """The first step's variance shows in the second's, unless it has none."""
         slope = self.problem.simulation
         if not slope.jumps.reach([*slope.inputs, slope.u], {}).jumps:  # no event can hide
-            second = [t for t in second if "gave a derivative of 0" not in t.text]
-        first = [t for t in first if t.severity > Severity.SPARSE or "biased" in t.text]
+            second = [t for t in second if t.sign != "silence"]
+        first = [t for t in first if t.severity > Severity.SPARSE or t.sign == "edge"]
         first = [
             t._replace(text=t.text + _NO_VARIANCE * (t.severity == Severity.WILD)) for t in first
         ]

@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -36,6 +36,7 @@ class Trouble(NamedTuple):
     severity: Severity
     text: str
     shared_by: tuple[str, ...] = ()  # other methods that would have it too
+    sign: Literal["", "edge", "silence"] = ""  # for callers that know when one is harmless
 
     @property
     def in_a_pilot(self) -> str:
@@ -126,6 +127,7 @@ def gradient_troubles(job: Columns, tally: Tally, leaf: int) -> Iterator[Trouble
             f"{method} may be biased: a probability or a rate is within {gaps[-1]:g} of the edge "
             "of its range, and the method misses the outcomes that this makes rare.",
             shared_by=("sf", "glr", "spa"),
+            sign="edge",
         )
     if rule.centred and _off_centre(job, moments, places.scores[:, job.columns_of(leaf)], size):
         yield Trouble(
@@ -153,6 +155,7 @@ def gradient_troubles(job: Columns, tally: Tally, leaf: int) -> Iterator[Trouble
             Severity.SPARSE,
             f"Every replication gave a derivative of 0 in {name}, so its error bar is 0. Unless "
             f"it is exactly 0, it comes from an event that is too rare for this n. {_CURE}",
+            sign="silence",
         )
 
 

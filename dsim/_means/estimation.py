@@ -129,10 +129,10 @@ def plan_troubles(plan: Plan, tallies: list[Tally]) -> list[Trouble]:
     for leaf, job, tally in _owned(plan, tallies):
         found += gradient_troubles(job, tally, leaf)
     troubles = []
-    for severity, text, shared_by in dict.fromkeys(found):
-        tried = [*shared_by, *(job.rule.method for job in plan.jobs)]
-        cure = advice(plan.jobs[0].problem, tried) if severity == Severity.BIASED else ""
-        troubles.append(Trouble(severity, f"{text} {cure}".strip()))
+    for trouble in dict.fromkeys(found):
+        tried = [*trouble.shared_by, *(job.rule.method for job in plan.jobs)]
+        cure = advice(plan.jobs[0].problem, tried) if trouble.severity == Severity.BIASED else ""
+        troubles.append(trouble._replace(text=f"{trouble.text} {cure}".strip(), shared_by=()))
     return troubles
 
 

@@ -245,7 +245,7 @@ class ModelSource(Source):
                     found += _grave(job, run([job], job.budget).tallies[0], leaves)
             except ValueError as error:
                 found.append(Trouble(Severity.FAILED, str(error).partition("\n")[0]))
-            for severity, text, shared_by in found:
+            for severity, text, shared_by, _ in found:
                 if severity == Severity.BIASED:
                     text += " " + advice(problem, [*shared_by, old.rule.method])
                 yield Trouble(severity, f"At the result: {text}")
