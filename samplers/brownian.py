@@ -109,6 +109,7 @@ class BrownianMotion(NormalMixture):
     _not_negative = ("volatility",)
 
     def esscher(self, rate: ArrayLike) -> Self:
+        """The same as `mean_corrected`: Esscher's weights change only a Brownian motion's drift."""
         volatility = self._checked(self.volatility, "volatility > 0 for an Esscher transform")
         return replace(self, volatility=volatility).mean_corrected(rate)
 

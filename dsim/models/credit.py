@@ -1,7 +1,4 @@
-"""Derivatives on a basket of names whose defaults depend on each other (Peng et al., 2020).
-
-theta: `dependence`, the copula's parameter, and `hazards`, a default rate for each name.
-"""
+"""Derivatives on a basket of names whose defaults depend on each other (Peng et al., 2020)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -27,7 +24,10 @@ def cdo(
     tranche: tuple[float, float] = (0.0, 0.3),
     copula: Any = ClaytonCopula,
 ) -> Model:
-    """A model of a tranche's loss within a year. Its ends are shares of the total of `losses`."""
+    """A model of a tranche's loss within a year. Its ends are shares of the total of `losses`.
+
+    theta: `dependence`, the copula's parameter, and `hazards`, a default rate for each name.
+    """
     low, high = np.multiply(tranche, np.sum(losses))
 
     @model(uniforms=len(losses) + copula.extra_uniforms)
@@ -47,7 +47,10 @@ def basket_default_swap(
     rate: float = 0.1,
     copula: Any = ClaytonCopula,
 ) -> Model:
-    """A model of a one-year swap that covers the k-th default, for a premium each quarter."""
+    """A model of a one-year swap that covers the k-th default, for a premium each quarter.
+
+    theta: as for `cdo`.
+    """
     if not 1 <= k <= len(losses):
         raise ValueError(f"k must be from 1 to the number of names, {len(losses)}, but is {k}.")
 

@@ -1,7 +1,4 @@
-"""Options under the model of Black and Scholes (1973).
-
-theta: `spot`, `strike`, `rate`, `volatility` and `maturity`.
-"""
+"""Options under the model of Black and Scholes (1973)."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,18 +22,27 @@ def _discount(theta: Market) -> Array:
 
 @model(uniforms=1)
 def european_call(theta: Market, u: Array) -> Array:
-    """The discounted payoff of a call."""
+    """The discounted payoff of a call.
+
+    theta: `spot`, `strike`, `rate`, `volatility` and `maturity`.
+    """
     return _discount(theta) * theta["strike"] * jnp.maximum(jnp.expm1(_log_moneyness(theta, u)), 0)
 
 
 @model(uniforms=1)
 def digital_call(theta: Market, u: Array) -> Array:
-    """The discounted payoff of an option that pays 1 if the price ends above the strike."""
+    """The discounted payoff of an option that pays 1 if the price ends above the strike.
+
+    theta: as for `european_call`.
+    """
     return _discount(theta) * (_log_moneyness(theta, u) > 0)
 
 
 def barrier_call(dates: int = 12) -> Model:
-    """A model of a call that is void if on any of some dates the price is at theta's `barrier`."""
+    """A model of a call that is void if on any of some dates the price is at a barrier.
+
+    theta: `barrier`, and the entries of `european_call`.
+    """
 
     @model(uniforms=dates)
     def up_and_out(theta: Market, u: Array) -> Array:
