@@ -4,7 +4,6 @@ Results therefore do not depend on how replications are grouped. All of this nee
 """
 
 import functools
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -61,11 +60,10 @@ def sobol_directions(dimensions: int, bits: int) -> NDArray[np.uint32]:
 
     table = np.zeros((SOBOL_BITS, dimensions), np.uint32)
     engine = qmc.Sobol(dimensions, scramble=False, bits=32)
-    with warnings.catch_warnings(action="ignore"):
-        for k in range(bits):
-            if skipped := 2 ** (k + 1) - 1 - engine.num_generated:
-                engine.fast_forward(skipped)
-            table[k] = engine.random(1)[0] * 2.0**32
+    for k in range(bits):
+        if skipped := 2 ** (k + 1) - 1 - engine.num_generated:
+            engine.fast_forward(skipped)
+        table[k] = engine.random(1)[0] * 2.0**32
     return _reverse_digits(table)  # type: ignore[arg-type, return-value]
 
 

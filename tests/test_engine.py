@@ -6,6 +6,7 @@ import os
 import pickle
 import signal
 import threading
+import warnings
 import weakref
 
 import jax
@@ -17,7 +18,7 @@ from scipy import stats
 import dsim
 from dsim._engine import chunks, kernel, runs
 from dsim.optim._display import progress
-from dsim.samplers import Bernoulli, Exponential, Normal
+from dsim.samplers import Bernoulli, Exponential, Normal, streams
 from helpers import assert_covers, assert_gradient, assert_value, compilations, flat
 
 SAMPLINGS = ["mc", "antithetic", "sobol"]
@@ -249,6 +250,22 @@ def test_ctrl_c_keeps_what_was_computed(sampling, monkeypatch, capsys):
     assert result.stopped == "interrupt" and 100_000 < result.n < 10**8
     assert_gradient(result, 12.0)
     assert "replications" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("sampling", SAMPLINGS)
+def test_no_worker_touches_the_warning_filters(sampling, monkeypatch):
+    """All threads share them. Two that each save and restore them can leave warnings off."""
+    enter, threads = warnings.catch_warnings.__enter__, set()
+
+    def noted(manager):
+        threads.add(threading.current_thread())
+        return enter(manager)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", noted)
+    streams.sobol_directions.cache_clear()
+    with warnings.catch_warnings():
+        dsim.gradient(square, 1.0, n=2**21, sampling=sampling)
+    assert threads == {threading.current_thread()}
 
 
 def test_the_progress_bar_waits_for_a_long_run(monkeypatch, capsys):
