@@ -151,6 +151,16 @@ def test_auto_changes_its_method_at_an_edge():
     assert_optimum(result, 1 / 6)
 
 
+def test_a_chain_is_checked_for_bias_at_the_result():
+    def step(theta, state, u):
+        return state, 1e-9 / (1 + u[0] - theta) - theta  # it has a pole once theta passes 1
+
+    chain = dsim.Chain(init=lambda theta: 0.0, step=step, uniforms=1)
+    goal = chain.stationary(steps=50, burn_in=5)
+    with pytest.warns(dsim.BiasWarning, match="At the result: IPA may be biased.*divisor"):
+        assert dsim.minimize(goal, 0.0, bounds=(0, 1.5), steps=60).theta == 1.5
+
+
 def test_a_nan_stops_the_run_at_the_last_good_iterate():
     model = dsim.Model(lambda mean, u: Exponential(mean=mean).sample(u[0]), 1)
     options = {

@@ -1,6 +1,5 @@
 """Batches of a chain's paths inside a compiled search. Only this part of it knows of chains."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api import gradient
+from .._api import differentiate
 from .._arguments import check_model
 from .._chain import Goal, built
 from .._chains.oracle import oracle
 from .._means.diagnostics import Severity, Trouble
 from .._model import traces_of
 from .._problem import View
-from ..estimators.errors import BiasWarning
 from ..estimators.holding import Holding
 from ..estimators.methods import METHODS
 from .sources import Batch, ModelSource, Recipe, Source
@@ -92,18 +90,11 @@ class GoalSource(Source):
         kind: Any = METHODS[self.method]
         own = recipe.estimator or (kind(hold="needed") if issubclass(kind, Holding) else kind())
         theta, n = recipe.parameters.at(x), _CHECK // thinning(self.goal) ** 2
-        options: dict[str, Any] = {
-            "seed": recipe.budget.key,
-            "args": recipe.args,
-            "progress": False,
-            "devices": recipe.budget.devices or None,
-            "dtype": recipe.budget.dtype,
-        }
+        budget = recipe.budget.aside(n, purpose=0)
         try:
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                gradient(self.goal, theta, n=n, method=own, **options)
+            _, troubles, _ = differentiate(self.goal, theta, recipe.args, None, own, budget, None)
         except ValueError as error:
             yield Trouble(Severity.FAILED, f"At the result: {error}")
         else:
-            biases = (each for each in caught if issubclass(each.category, BiasWarning))
-            yield from (Trouble(Severity.BIASED, f"At the result: {x.message}") for x in biases)
+            biases = (each for each in troubles if each.severity >= Severity.BIASED)
+            yield from (Trouble(Severity.BIASED, f"At the result: {x.text}") for x in biases)
