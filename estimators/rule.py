@@ -49,7 +49,7 @@ def substitute(inputs: Inputs, wrt: Sequence[int], theta: Inputs) -> list[Array]
     return [given.get(i, x) for i, x in enumerate(inputs)]
 
 
-def generic(like: Array, seed: int = 0) -> Any:
+def generic(like: Any, seed: int = 0) -> Any:
     """A direction with no special relation to any model."""
     return np.random.default_rng(seed).uniform(0.5, 1.5, like.shape).astype(like.dtype)
 

@@ -16,10 +16,12 @@ from .._engine.backends import Executable
 from .._engine.budget import Budget
 from .._engine.chunks import chunks
 from .._engine.inlining import in_precision
+from .._means.cliffs import Cliff, find_cliffs
 from .._means.failures import WHERE_HINT
 from .._problem import Problem
 from ..estimators import IPA
 from ..estimators.rule import Estimator, Refusal, Survey
+from ..estimators.steepness import Course, course_of, courses_of
 from ..estimators.walks import PHANTOM_FAULTS, Failure, Limits
 from ..samplers.streams import splitmix64, subkey, to_uniform
 from .stages import Shared, Stages, limits_of
@@ -28,6 +30,7 @@ from .walker import Walker, over_lanes
 
 _TILE_WORK = 2**34  # about a second: a lane's paths then add up to much the same as another's
 _PILOT_STEPS, _PILOT_WORK = 2048, 2**30
+_OPENING_STEPS = 8
 
 NEVER_MERGES = (
     "some had not merged after half of the run, so the variance grows with its length. Paths that "
@@ -69,6 +72,20 @@ class Journey:
         wanted = max(n / 16, min(n / 2, 4096) * (self.goal.kind != "stationary"))
         each = int(min(wanted / width, affordable))
         return self._short_run(each) if each > 1 else first
+
+    @functools.cached_property
+    def cliffs(self) -> dict[int, Cliff]:
+        """Those in the first steps of a path. Their shares are of steps."""
+        own = self.problem.built((self.rule, Course), lambda: courses_of(self.rule))
+        if not (leaves := [leaf for leaf, course in own.items() if course.abrupt]):
+            return {}
+        steps = min(self.goal.burn_in + self.goal.steps, _OPENING_STEPS)
+        budget = Budget(0, self.key, devices=self.stages.devices, dtype=self.stages.dtype)
+        with budget.precision():
+            start = self.stages.opening(steps)
+            courses = {leaf: course_of(start.simulation, leaf) for leaf in leaves}
+            found = find_cliffs(start, start.simulation, courses, budget)
+        return {leaf: cliff._replace(share=cliff.share / steps) for leaf, cliff in found.items()}
 
     @functools.cached_property
     def _glimpse(self) -> Totals:

@@ -36,6 +36,8 @@ def method_troubles(
         found,
         min(totals.n, _TOO_FEW_FOR_TAILS) if pilot and journey.goal.stop else totals.n,
     )
+    steps = totals.sums.watched[0].sum() / totals.n
+    layout.cliffs = {i: c._replace(share=c.share * steps) for i, c in journey.cliffs.items()}
     for leaf in rule.wrt:
         yield from gradient_troubles(layout, tally, leaf)
     if journey.goal.kind != "stationary":

@@ -95,6 +95,10 @@ class Stages:
 
         return self._marked(pose(self._closure(moved)))
 
+    def opening(self, steps: int) -> Problem:
+        """A path of at most so many steps, as one model."""
+        return self._problem(_opening, steps * self.uniforms, steps=steps)
+
     def sees_its_jumps(self, problem: Problem) -> bool:
         """Whether each jump that a state with a density decides also depends on a uniform."""
         simulation = problem.simulation
@@ -268,6 +272,20 @@ def _two_steps(goal: Goal, theta: Any, u: Array, *args: Any) -> Any:
     for row in rows[:, :own]:
         x, reward, _ = advance(goal.chain, theta, x, row, args)
     return with_terminal(goal, theta, x, reward, args) if goal.terminal else reward
+
+
+def _opening(goal: Goal, theta: Any, u: Array, *args: Any, steps: int) -> list[Array]:
+    rows, own = u.reshape(steps, u.size // steps), count_uniforms(goal.chain.uniforms)
+
+    def step(before: tuple, row: Array) -> tuple[tuple, list[Array]]:
+        x, t, ended = before
+        now = _transition(goal, theta, x, t, row, (0, steps), args, stops=True)
+        gains = [jnp.where(ended, 0, gain) for gain in now.gain]
+        return (_select(ended, x, now.x), t + 1, ended | now.done), gains
+
+    x = first_state(goal.chain, theta, rows[0, own:], args)
+    gains = lax.scan(step, (x, jnp.zeros((), int), jnp.array(False)), rows)[1]
+    return [gain.sum(axis=0) for gain in gains]
 
 
 def _window(

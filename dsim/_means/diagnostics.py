@@ -13,9 +13,12 @@ from scipy.special import stdtrit
 from .._engine.moments import Moments
 from .._engine.runs import Tally
 from .._problem import Problem
+from ..estimators import SF
 from ..estimators.edges import EDGE_GAPS
 from ..estimators.errors import BiasWarning, VarianceWarning
+from ..estimators.simulation import Simulation
 from ..estimators.source import is_library, location
+from ..estimators.steepness import course_of
 from .job import Columns, Job
 
 FEW = 10  # a variance that rests on fewer values is a guess
@@ -112,14 +115,7 @@ def gradient_troubles(job: Columns, tally: Tally, leaf: int) -> Iterator[Trouble
     size = abs(np.asarray(job.problem.inputs[leaf])).ravel()
     size = np.where(size == 0, 1, size)
 
-    for divisor, (negative, positive) in zip(rule.divisors, places.signs, strict=True):
-        if leaf in divisor.movers and _crosses(job, moments, negative, positive):
-            yield Trouble(
-                Severity.BIASED,
-                f"{method} may be biased: {name} moves a divisor, or the argument of a logarithm, "
-                f"that crosses zero at {divisor.line}.",
-                shared_by=("ipa", "glr", "spa"),
-            )
+    yield from _hidden_jumps(job, moments, leaf)
     near = zip(EDGE_GAPS, moments.mean[places.edges], strict=False)
     if gaps := [gap for gap, draws in near if draws and moments.count * gap < FEW]:
         yield Trouble(
@@ -157,6 +153,32 @@ def gradient_troubles(job: Columns, tally: Tally, leaf: int) -> Iterator[Trouble
             f"it is exactly 0, it comes from an event that is too rare for this n. {_CURE}",
             sign="silence",
         )
+
+
+def _hidden_jumps(job: Columns, moments: Moments, leaf: int) -> Iterator[Trouble]:
+    rule, causes = job.rule, []
+    for divisor, (negative, positive) in zip(rule.divisors, job.places.signs, strict=True):
+        if leaf in divisor.movers and _crosses(job, moments, negative, positive):
+            what = "a divisor, or the argument of a logarithm, that crosses zero"
+            causes.append(f"{what} at {divisor.line}.")
+    n = moments.count if job.budget.tolerant else max(moments.count, job.budget.n)
+    if not causes and (cliff := job.cliffs.get(leaf)) and n * cliff.share < FEW:
+        causes.append(
+            "a jump that compares nothing, or a slope so steep that hardly a replication lands on "
+            f"it{cliff.line and ', probably at '}{cliff.line}. A jump that is written "
+            "as a comparison (`jnp.where`, `jnp.sign`) can be followed."
+        )
+    for cause in causes:
+        name = rule.simulation.names[leaf]
+        text = f"{rule.method.upper()} may be biased: {name} moves {cause}"
+        by_laws = () if _only_through_laws(rule.simulation, leaf) else ("sf", "mvd")
+        yield Trouble(Severity.BIASED, text, shared_by=("ipa", "glr", "spa", *by_laws))
+
+
+def _only_through_laws(simulation: Simulation, leaf: int) -> bool:
+    """Whether holding every draw leaves no place in which a jump could hide."""
+    course = course_of(simulation, leaf, SF().held(simulation, [leaf]))
+    return not (course.abrupt or course.bends)
 
 
 def derivative_tails(problem: Problem, moments: Moments, places: Any, method: str) -> list[Trouble]:

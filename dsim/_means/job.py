@@ -1,6 +1,7 @@
 """An estimator's rule, compiled, with the inputs of one call."""
 
 import copy
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,6 +17,8 @@ from .._engine.moments import Floats, Moments
 from .._engine.runs import Tally, run
 from .._problem import Problem
 from ..estimators.rule import SURVEY_SIZE, Rule, Sample, Survey
+from ..estimators.steepness import Course, courses_of
+from .cliffs import Cliff, find_cliffs
 from .failures import explain
 
 _PILOT = (512, 4096)  # the least and the most replications
@@ -30,6 +33,11 @@ class Columns:
     ) -> None:
         self.problem, self.rule, self.budget, self.shapes = problem, rule, budget, shapes
         self.places = self.split(np.arange(sum(map(math.prod, shapes))))
+
+    @functools.cached_property
+    def cliffs(self) -> dict[int, Cliff]:
+        """Only a `Job` can look for them itself."""
+        return {}
 
     def split(self, columns: Any) -> Any:
         """Rows of columns as the parts of a `Sample`, without the fault."""
@@ -66,6 +74,13 @@ class Job(Columns):
         other = copy.copy(self)
         other.inputs = [changes.get(i, x) for i, x in enumerate(self.inputs)]
         return other
+
+    @functools.cached_property
+    def cliffs(self) -> dict[int, Cliff]:
+        rule, own = self.rule, (self.kernel, self.inputs)
+        courses = self.problem.built((rule, Course), lambda: courses_of(rule))
+        with self.budget.precision():
+            return find_cliffs(self.problem, rule.simulation, courses, self.budget, own)
 
     def pilot(self) -> Tally:
         """A short run, on uniforms of its own."""

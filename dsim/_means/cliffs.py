@@ -1,0 +1,174 @@
+"""Finds cliffs: jumps that compare nothing, and slopes so steep that no replication lands on them.
+
+As an interval of theta is halved, a path's second difference over it halves at a kink and quarters
+elsewhere. At a cliff it stays.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._engine.budget import Budget
+from .._engine.kernel import Kernel, Recorder
+from .._engine.moments import Floats
+from .._problem import Problem
+from ..estimators.rule import generic, substitute
+from ..estimators.simulation import Simulation
+from ..estimators.source import location
+from ..estimators.steepness import Course, Marked
+
+_REACH, _SMALL = 1 / 16, 1 / 8  # of a parameter's size; a size that may be below that of the noise
+_LEAST_HALVINGS, _MOST_HALVINGS = 3, 30
+_STAYS, _FEW, _AROUND = 0.6, 3, 12
+_WORK, _BYTES = 2**25, 2**24  # of one run of the replications
+
+
+class Cliff(NamedTuple):
+    """About `share` of the replications lie on it. It probably arises at `line`, if any."""
+
+    share: float
+    line: str = ""
+
+
+_NONE = Cliff(1.0)
+
+
+def find_cliffs(
+    problem: Problem,
+    simulation: Simulation,
+    courses: dict[int, Course],
+    budget: Budget,
+    own: tuple[Kernel, list[Any]] | None = None,
+) -> dict[int, Cliff]:
+    """For each parameter that has one.
+
+    Abrupt operations get a kernel of their own and a close look. Mere bends get a glance, if
+    `own` has a kernel whose first columns are the outputs, and its inputs.
+    """
+    key, found = budget.aside(0, 4).key, dict[int, Cliff]()
+    if abrupt := {leaf: course for leaf, course in courses.items() if course.abrupt}:
+        smooth = ((leaf, frozenset(course.smooth)) for leaf, course in abrupt.items())
+        kernel, lines = problem.built(
+            (Marked, simulation, budget.devices, *smooth),
+            lambda: _marked(problem, simulation, abrupt, budget),
+        )
+        found |= _Probe(kernel, problem.inputs, key, lines, 4096, 2**-9, True).cliffs(list(abrupt))
+    bent = [leaf for leaf, c in courses.items() if c.bends and not (c.abrupt or c.jumps)]
+    if own and bent:
+        found |= _Probe(*own, key, [""] * simulation.output.size, 512, 2**-4, False).cliffs(bent)
+    return found
+
+
+def _marked(
+    problem: Problem, simulation: Simulation, courses: dict[int, Course], budget: Budget
+) -> tuple[Kernel, list[str]]:
+    run, suspect = Marked(simulation, courses), location(next(iter(courses.values())).abrupt[-1])
+
+    def replication(*given: Array) -> tuple:
+        return run.start(given[:-1], given[-1]), jnp.zeros((), int)
+
+    kernel = Recorder(replication, problem.inputs, simulation.u.size, "mc", budget.devices)
+    return kernel, [*[suspect] * simulation.output.size, *run.lines, suspect]
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """Runs the same replications at thetas around one.
+
+    Attributes:
+        lines: The one to blame for each of the kernel's first columns, which are those to watch.
+        most: Of replications.
+        negligible: A height, in standard deviations of its column.
+        marked: Whether the next column is a mark.
+    """
+
+    kernel: Kernel
+    inputs: list[Any]
+    key: int
+    lines: list[str]
+    most: int
+    negligible: float
+    marked: bool
+
+    def cliffs(self, leaves: Sequence[int]) -> dict[int, Cliff]:
+        with np.errstate(all="ignore"):
+            if len(leaves) > 1 and self._around(leaves) == _NONE:
+                return {}
+            found = {leaf: self._around([leaf]) for leaf in leaves}
+        return {leaf: cliff for leaf, cliff in found.items() if cliff and cliff.share < 1}
+
+    def _around(self, leaves: Sequence[int]) -> Cliff | None:
+        """It must show on both sides of theta: on one, the model's range may just end."""
+        theta = {i: np.asarray(self.inputs[i]) for i in leaves}
+        sizes = [{i: np.where(x == 0, 1, abs(x)) for i, x in theta.items()}]
+        if any((x < _SMALL).any() for x in sizes[0].values()):
+            sizes.append({i: np.maximum(x, 1) for i, x in sizes[0].items()})
+        found = []
+        for size in sizes:
+            steps = {i: _REACH * x * generic(x, i) for i, x in size.items()}
+            if (cliff := self._within(steps)) and cliff != _NONE:
+                cliff = max(cliff, self._within({i: -x for i, x in steps.items()}) or _NONE)
+            found.append(cliff)
+        return min(filter(None, found), default=None)
+
+    def _within(self, steps: dict[int, Floats]) -> Cliff | None:
+        """Or `None`, if no replication can be compared along these steps."""
+
+        @functools.lru_cache(maxsize=8)
+        def at(t: float) -> tuple[Floats, Any]:
+            return self._run({i: t * step for i, step in steps.items()}) if t else self._at_theta
+
+        def heights(start: float, width: float) -> Floats:
+            """Second differences, in units of the least that matters."""
+            (a, first), (b, middle), (c, last) = (at(start + t * width) for t in (0, 0.5, 1))
+            comparable = (first == middle) & (middle == last) & np.isfinite(a + b + c)
+            return np.where(comparable, abs(a - 2 * b + c) / self._least, -1)
+
+        def is_a_step(start: float, width: float, *place: Any) -> bool:
+            """Rounding, unlike a cliff, is as rough next door."""
+            path = [at(start + k * width)[0][place] for k in range(-_AROUND, _AROUND + 2)]
+            rises = abs(np.diff(path) - np.median(np.diff(path)))
+            return bool(np.sum(rises < rises[_AROUND] / 2) == 2 * _AROUND)
+
+        start, width, share, level, stayed, cliff = 0.0, 1.0, 1.0, np.inf, 0, _NONE
+        for _ in range(min(np.finfo(self.kernel.dtype).nmant - 9, _MOST_HALVINGS)):
+            width /= 2
+            halves = np.stack([heights(start + k * width / 2, width) for k in range(3)])
+            half, column, replication = np.unravel_index(halves.argmax(), halves.shape)
+            if (top := halves.max()) < 1:
+                return None if top < 0 and width == 0.5 else cliff
+            start += half * width / 2
+            level, stayed = (level, stayed + 1) if top > _STAYS * level else (top, 0)
+            affected = halves[half, column] > top / 32
+            alone = affected.sum() <= _FEW  # from here on, the share can only be extrapolated
+            share = min(affected.mean(), share / 2 if alone else 1)
+            if stayed >= _LEAST_HALVINGS:
+                confirmed = stayed > _LEAST_HALVINGS or is_a_step(start, width, column, replication)
+                cliff = Cliff(share, self.lines[column]) if confirmed else cliff
+                stayed *= confirmed
+        return cliff._replace(share=0.0) if alone and share == cliff.share else cliff
+
+    def _run(self, moves: dict[int, Floats]) -> tuple[Floats, Any]:
+        """The columns, and the marks."""
+        kernel, columns = self.kernel, len(self.lines)
+        numbers = sum(var.size for var in kernel.program.outputs)
+        count = np.clip(min(_WORK // (kernel.work + 1), _BYTES // (8 * numbers)), 16, self.most)
+        moved = substitute(self.inputs, list(moves), [self.inputs[i] + x for i, x in moves.items()])
+        rows, _ = kernel.values(moved, self.key, 0, int(count) // 2 * 2)
+        return rows[:columns], rows[columns] if self.marked else 0
+
+    @functools.cached_property
+    def _at_theta(self) -> tuple[Floats, Any]:
+        return self._run({})
+
+    @functools.cached_property
+    def _least(self) -> Floats:
+        precision = np.finfo(self.kernel.dtype)
+        values = np.nan_to_num(self._at_theta[0], posinf=0, neginf=0)
+        spread = self.negligible * values.std(axis=1, keepdims=True)
+        return spread + precision.eps**0.5 * abs(values) + precision.tiny  # type: ignore[no-any-return]

@@ -1,0 +1,116 @@
+"""Where a model might jump although it compares nothing, and a run that would show it."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .flow import Edge
+from .interpreter import Interpreter, Scope
+from .loops import bound_loops
+from .primitives import KINKS, TRANSCENDENTAL
+from .program import CUSTOM, Node, Var
+from .rule import Inputs, Rule, generic
+from .simulation import Simulation
+from .source import inside_continuous_function, location
+
+# These have a pole, or level off on both sides.
+_ABRUPT = {"rsqrt", "pow", "tan", "triangular_solve", "tridiagonal_solve"}
+_ABRUPT |= {"logistic", "tanh", "erf", "erfc", "atan"}
+_BENDING = KINKS | TRANSCENDENTAL | {"sqrt"}
+_MIXER = np.uint32(2654435761)
+
+
+class Course(NamedTuple):
+    """Where one parameter's influence is taken to be continuous.
+
+    Attributes:
+        abrupt: The operations on the way that are likely to hide a jump.
+        bends: Whether others could, as a steep ramp between two kinks does.
+        jumps: Whether it also reaches a known jump, if no draw is held.
+    """
+
+    smooth: set[Var]
+    abrupt: list[Node]
+    bends: bool
+    jumps: bool
+
+
+def course_of(simulation: Simulation, leaf: int, held: Iterable[Node] = ()) -> Course:
+    theta, flow, reach = simulation.variables([leaf]), simulation.flow, simulation.jumps.reach
+    smooth = reach(theta, dict.fromkeys(held, ())).smooth
+    steps = smooth & simulation.random & simulation.jumps.live
+    edges = [edge for edge in flow.edges if edge.source in steps and edge.target in steps]
+    abrupt = list(dict.fromkeys(edge.node for edge in edges if _is_abrupt(edge)))
+    bends = any(edge.node.name in _BENDING for edge in edges)
+    return Course(smooth, abrupt, bends, bool(reach(theta, {}).jumps))
+
+
+def courses_of(rule: Rule) -> dict[int, Course]:
+    """Of the parameters in which it claims to be unbiased."""
+    held = [node for node, _ in rule.held]
+    leaves = () if rule.bias or rule.caveat else rule.wrt
+    return {leaf: course_of(rule.simulation, leaf, held) for leaf in leaves}
+
+
+def _is_abrupt(edge: Edge) -> bool:
+    node = edge.node
+    if node.name == "integer_pow":
+        return bool(node.params["y"] < 0)
+    return edge.position == 1 if node.name == "div" else node.name in _ABRUPT
+
+
+class Marked(Interpreter):
+    """A run whose mark changes with the outcome of any known jump that some parameters reach.
+
+    Between two thetas with one mark, the outputs should be continuous. So should the gauges: one
+    for the abrupt operations on each of `lines`, and a last one for the arguments of those jumps.
+    """
+
+    def __init__(self, simulation: Simulation, courses: dict[int, Course]) -> None:
+        theta = simulation.variables(list(courses))
+        jumps = simulation.jumps.reach(theta, {}).jumps
+        calls = (outer for edge in jumps for outer in simulation.around[edge.node])
+        self.outcomes = {edge.target for edge in jumps}
+        self.outcomes |= {var for call in calls if call.name in CUSTOM for var in call.outputs}
+
+        abrupt = (node for course in courses.values() for node in course.abrupt)
+        lines = {node: location(node) for node in abrupt if not inside_continuous_function(node)}
+        self.lines = list(dict.fromkeys(lines.values()))
+        self.gauged = {node: self.lines.index(line) for node, line in lines.items()}
+        smooth = set().union(*(course.smooth for course in courses.values()))
+        self.arguments = {(edge.node, edge.source) for edge in jumps if edge.source in smooth}
+
+        moved = simulation.flow.downstream(theta)
+        self.program = bound_loops(  # at another theta, one might never end
+            simulation.program, simulation.u.size + 16, lambda n: n.bodies[0].outputs[0] in moved
+        )
+
+    def start(self, inputs: Inputs, u: Array) -> list[Array]:
+        """The outputs, the gauges and the mark."""
+        state = [jnp.zeros((), float)] * (len(self.lines) + 1), jnp.zeros((), jnp.uint32)
+        (output,), (gauges, mark) = self(self.program, [*inputs, u], state)
+        return [output, jnp.stack(gauges), (mark >> 8).astype(float)]  # exact in float32 too
+
+    def apply(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
+        results, gauges, mark = node.bind(*operands), list(state[0]), state[1]
+        if node in self.gauged:
+            gauges[self.gauged[node]] += _mixed(results[0], 0)
+        for place, (var, x) in enumerate(zip(node.inputs, operands, strict=True)):
+            if (node, var) in self.arguments:
+                gauges[-1] += _mixed(x, place)
+        for var, x in zip(node.outputs, results, strict=True):
+            if var in self.outcomes:
+                bits = lax.bitcast_convert_type(jnp.real(x).astype(jnp.float32), jnp.uint32)
+                odd = np.random.default_rng(0).integers(2**32, size=var.shape, dtype=np.uint32) | 1
+                mark = (mark + jnp.sum((bits ^ bits >> 16) * odd, dtype=jnp.uint32)) * _MIXER
+        return results, (gauges, mark)
+
+
+def _mixed(x: Array, seed: int) -> Array:
+    """Each number is first bounded, which turns a pole into a jump."""
+    x = jnp.real(x).astype(float)
+    bounded = jnp.where(jnp.isfinite(x), x / (1 + abs(x)), 0)
+    return jnp.sum(bounded * generic(bounded, seed))
