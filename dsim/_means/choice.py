@@ -277,7 +277,8 @@ def _reason(problem: Problem, trials: dict[int, list[_Trial]], chosen: dict[int,
                 why = rival.trouble.in_a_pilot
             else:
                 why = "which had more variance for the work in a pilot"
-            parts.append(f"not {rival.job.rule.method.upper()}, {why}")
+            other = "another form of " * (rival.job.rule.method == job.rule.method)
+            parts.append(f"not {other}{rival.job.rule.method.upper()}, {why}")
         names = ", ".join(problem.simulation.names[leaf] for leaf in leaves[:4])
         names += ", ..." * (len(leaves) > 4)
         title = f"{job.rule.method.upper()} for {names}: " * (len(groups) > 1)
