@@ -317,6 +317,11 @@ def test_the_caller_keeps_its_subnormal_numbers():
     assert (tiny * tiny).all()
 
 
+def test_the_logarithm_of_a_subnormal_number_is_that_of_zero():
+    tiny = np.array([5e-324, 1e-320, 1e-310, -1e-310])
+    assert (natively(jnp.log, [], [tiny])[0] == -np.inf).all()
+
+
 def test_what_depends_on_theta_alone_is_done_once(monkeypatch):
     def mixed(rho, u):
         root = jnp.linalg.cholesky(jnp.full((3, 3), rho) + (1 - rho) * jnp.eye(3))

@@ -25,6 +25,8 @@ from .rewriting import contracted, fused, with_reciprocals
 from .scalars import OPERATIONS
 
 _FLUSH_TO_ZERO = 0x8040  # subnormal numbers count as 0, as they do in XLA
+# Unless LLVM knows that, it turns comparisons into tests of bits, which are slower and disagree.
+_FLUSHING = '"denormal-fp-math"="preserve-sign,preserve-sign"'
 _CACHE_BYTES, _MOST_BYTES = 2**19, 2**26  # of scratch memory: fewer lanes may keep it within these
 _ALIGNMENT = 64
 _SMALL = 600  # nodes
@@ -144,7 +146,7 @@ def _module(code: Code) -> str:
 declare void @llvm.x86.sse.stmxcsr(ptr)
 declare void @llvm.x86.sse.ldmxcsr(ptr)
 
-define internal void @body(ptr noalias %table, ptr noalias %scratch, i64 %lanes) noinline {{
+define internal void @body(ptr noalias %table, ptr noalias %scratch, i64 %lanes) noinline {_FLUSHING} {{
 {body}
 ret void
 }}
