@@ -27,7 +27,7 @@ from .scalars import OPERATIONS
 _FLUSH_TO_ZERO = 0x8040  # subnormal numbers count as 0, as they do in XLA
 # Unless LLVM knows that, it turns comparisons into tests of bits, which are slower and disagree.
 _FLUSHING = '"denormal-fp-math"="preserve-sign,preserve-sign"'
-_CACHE_BYTES, _MOST_BYTES = 2**19, 2**26  # of scratch memory: fewer lanes may keep it within these
+_MOST_BYTES = 2**26  # of scratch memory
 _ALIGNMENT = 64
 _SMALL = 600  # nodes
 _COMPILING = threading.Lock()
@@ -62,6 +62,13 @@ def vector_width(program: Program, own: int) -> int:
     return 8 if uneven or len(nodes) > _SMALL else 16
 
 
+@functools.cache
+def _scratch_limit(width: int) -> int:
+    """Above this, fewer lanes pay: to stay in the cache, but only while they fill a register."""
+    register, cache = (8, 2**21) if _llvm().get_host_cpu_features().get("avx512f") else (4, 2**19)
+    return cache if width > register else _MOST_BYTES
+
+
 class Native:
     """`program` takes inputs that all lanes share, and then `own` that they do not.
 
@@ -73,7 +80,7 @@ class Native:
         self.program, self.own = contracted(with_reciprocals(program, own)), own
         self.width = min(vector_width(program, own), power_of_two_below(max(lanes, 2)))
         memory = self._written()
-        while self.width > 2 and memory.bytes > (_CACHE_BYTES if self.width > 4 else _MOST_BYTES):
+        while self.width > 2 and memory.bytes > _scratch_limit(self.width):
             self.width //= 2
             memory = self._written()
         self._bytes, self._constants = memory.bytes, memory.constants
