@@ -153,7 +153,8 @@ def _module(code: Code) -> str:
 declare void @llvm.x86.sse.stmxcsr(ptr)
 declare void @llvm.x86.sse.ldmxcsr(ptr)
 
-define internal void @body(ptr noalias %table, ptr noalias %scratch, i64 %lanes) noinline {_FLUSHING} {{
+attributes #0 = {{ noinline {_FLUSHING} }}
+define internal void @body(ptr noalias %table, ptr noalias %scratch, i64 %lanes) #0 {{
 {body}
 ret void
 }}
