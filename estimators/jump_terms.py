@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from ..samplers.gaussian import ndtr, ndtri
 from .crossings import (
     WALK_STEPS,
+    Precision,
     Probe,
     density,
     farthest,
@@ -21,17 +22,20 @@ from .crossings import (
     resolution,
 )
 from .lines import Lines
+from .rounding import UNRESOLVED, Rounding
 from .rule import Alarm, Inputs, generic, substitute
 from .sites import Reading, Role, Sites, as_uniform
 
 _AXIS_CHANCE = 0.5
+_NEGLIGIBLE = 1e-4  # the share of the crossings that rounding may hide, as it does far in a tail
 _FEW = 4  # numbers, whose derivatives are best taken forwards
 _LATTICE_REACH = 3.0  # standard deviations; beyond them, the search goes on only by chance
 
 ALARMS = (
     Alarm(
         "the mean has no derivative here: the argument of a jump lies exactly on its boundary "
-        "with positive probability, and theta moves it. Try a theta close by."
+        "with positive probability, and theta moves it. Try a theta close by; or, if the argument "
+        "is a count, differences with a step that spans several of its values."
     ),
     Alarm(
         "it could not follow the argument of a jump, which turns or breaks where the search did "
@@ -43,6 +47,7 @@ ALARMS = (
         "may have a kink. Try a theta close by.",
         tolerance=1e-4,  # two that merely happen to meet on a line are far rarer
     ),
+    Alarm("rounding hides where the outcome of a jump changes.", tolerance=0.0),
 )
 TOO_LATE = Alarm("the argument of a jump depends on continuous draws, but on none that is recent.")
 
@@ -53,6 +58,15 @@ class Crossing(NamedTuple):
     rate: Array
     before: Array
     after: Array
+
+
+def _precision(rounding: Rounding) -> Precision:
+    """With the noise of every site."""
+    grain, eps = jnp.minimum(rounding.grain.max(), UNRESOLVED), jnp.finfo(rounding.grain.dtype).eps
+    grain = jnp.where(grain > resolution() / 16, grain, 0)
+    # Two jumps in one place may round differently. A narrow gap tells them apart.
+    gap = jnp.where(grain > 0, jnp.clip(grain / 32, 16 * eps, resolution()), resolution())
+    return Precision(gap, grain, rounding.spread * jnp.maximum(rounding.grain, 25 * eps))
 
 
 class Path:
@@ -66,11 +80,18 @@ class Path:
         inputs: Inputs,
         z: Array,
         backwards: bool,
+        constants: Inputs,
     ) -> None:
         self.sites, self.wrt, self.inputs, self.z = sites, wrt, inputs, z
         self.theta, self.unravel = ravel_pytree([inputs[i] for i in wrt])
         self.drawn = np.repeat([i in drawn for i in wrt], [jnp.size(inputs[i]) for i in wrt])
         self.backwards, self.u = backwards, as_uniform(z)
+        if constants:
+            self.lines = Lines(*constants[: len(Lines._fields)])
+            self.precision = _precision(Rounding(*constants[len(Lines._fields) :]))
+
+    def _precision_of(self, site: Array) -> Precision:
+        return self.precision._replace(noise=self.precision.noise[site])
 
     def read(self, theta: Array, z: Array, line: Array | None = None) -> Reading:
         """Given a `line` from the replication to z, that may be an axis, it saves work on one."""
@@ -101,7 +122,7 @@ class Path:
         both, reading = jax.jacfwd(coordinates, has_aux=True)(jnp.zeros(len(moves)))
         return reading, both[:, 0], both[:, 1:]
 
-    def jump_terms(self, constants: Inputs, coins: Array, direct: bool) -> tuple:
+    def jump_terms(self, coins: Array, direct: bool) -> tuple:
         """The sum of the terms, of shape (outputs, parameters); their crossings; and the levels of
         the alarms.
         """
@@ -110,13 +131,13 @@ class Path:
         nominal, slopes, speeds = self.slopes(self.z, generic(self.z, 1), moves)
         g, speeds = nominal.coordinates[:count], speeds[:, 0]
         on_boundary = g == self.sites.lattice[:count] * jnp.round(g)
-        atom = jnp.any(on_boundary & (abs(speeds[:count]) > 1e-9)).astype(float)
+        atom = jnp.any(on_boundary & (slopes[:count] == 0) & (speeds[:count] != 0)).astype(float)
 
         def visit(sums: tuple, numbered: tuple[Array, Array]) -> tuple[tuple, Crossing]:
             site, coin = numbered
             if visits < count:  # one from each of equal strata
                 site = jnp.minimum((site + coin[0]) * (count / visits), count - 1).astype(int)
-            lines = Lines(*(x[site] for x in constants))
+            lines = Lines(*(x[site] for x in self.lines))
             if direct:
                 found, alarms = self._direct(site, lines.direction, slopes[site] != 0)
             else:
@@ -126,7 +147,7 @@ class Path:
             return (sums[0] + term, sums[1] + alarms), found
 
         m, p = nominal.value.size, self.theta.size
-        sums = jnp.zeros((m, p)), jnp.zeros(3)
+        sums = jnp.zeros((m, p)), jnp.zeros(len(ALARMS) - 1)
         crossings = Crossing(*(jnp.zeros((0, size)) for size in (p, m, m)))
         if visits:
             sums, crossings = lax.scan(visit, sums, (jnp.arange(visits), coins))
@@ -159,14 +180,23 @@ class Path:
     def _direct(self, site: Array, along: Array, varies: Array) -> tuple[Crossing, Array]:
         """The line must move no earlier site at all, or g might break where no probe looks."""
         start = jnp.sum(self.z * along)
-        t, rough, slope = only_crossing(self._prober(site, along, direct=True), start)
-        point, mass = self.z + (t - start) * along, jnp.where(abs(t) < farthest(), density(t), 0)
-        share, sides, slopes, (speed,), alarms = self._across(site, point, along, mass, direct=True)
+        probe, smoothed = self._prober(site, along, direct=True), self._smoothed(site)
+        t, rough, slope = only_crossing(probe, start, self._precision_of(site))
+        point = self.z + (t - start) * along
+        mass = jnp.where(smoothed & (abs(t) < farthest()), density(t), 0)
+        share, sides, (states, slopes), (speed,), alarms = self._across(
+            site, point, along, mass, direct=True
+        )
         # At the very ends of the line, rounding flattens a coordinate that only nears its boundary.
         crosses, rises, inside = share != 0, slopes.min() > 0, abs(t) < farthest() - 0.5
-        rough |= (varies & (slope == 0)) | (crosses & inside & ~rises)
+        rough = smoothed & (rough | (varies & (slope == 0)) | (crosses & inside & ~rises))
+        hidden = rises & inside & (states[1] - states[0] != 2)
         rate = jnp.where(crosses & rises, -mass * share * speed / slopes.max(), 0)
-        return Crossing(rate, *sides), jnp.array([rough, *alarms], float)
+        levels = [rough, *alarms, mass * (hidden - _NEGLIGIBLE)]
+        return Crossing(rate, *sides), jnp.array(levels, float)
+
+    def _smoothed(self, site: Array) -> Array:
+        return jnp.asarray(self.sites.smoothed)[site]
 
     def _full(
         self, site: Array, lines: Lines, state: Array, coins: Array
@@ -183,21 +213,26 @@ class Path:
         window = jnp.minimum(jnp.floor(ndtr(start) * lines.windows), lines.windows - 1)
         low, high = jnp.clip(ndtri((window + jnp.arange(2)) / lines.windows), -reach, reach)
         zero = jnp.zeros_like(start)
-        t, mass, lost = random_crossing(
+        t, change, mass, lost = random_crossing(
             self._prober(site, along, direct=False),
-            (low, high),
+            (low, jnp.where(self._smoothed(site), high, low)),
             lambda t: lines.windows * density(jnp.minimum(abs(t), sure)),
             jnp.asarray(self.sites.lattice)[site],
             Probe(start, state, zero, zero, jnp.uint32(0), zero, zero, zero),
             coins[2:],
+            self._precision_of(site),
         )
         point = self.z + (t - start) * along
-        share, sides, _, (speed, normal), alarms = self._across(site, point, along, mass, False)
+        share, sides, (states, _), (speed, normal), alarms = self._across(
+            site, point, along, mass, direct=False
+        )
+        # The walk may have counted apart two changes that lie between these sides, as `sign` has.
+        share = jnp.where(share != 0, share * change / (states[1] - states[0]), 0)
         slope = jnp.sum(normal * along)
         expected = (1 - _AXIS_CHANCE) * jnp.sum(normal * lines.direction) ** 2
         expected += _AXIS_CHANCE * jnp.sum(lines.axes * normal**2)
         rate = jnp.where(share != 0, -mass * share * speed * slope / expected, 0)
-        return Crossing(rate, *sides), jnp.array([lost, *alarms], float)
+        return Crossing(rate, *sides), jnp.array([lost, *alarms, 0], float)
 
     def _prober(self, site: Array, along: Array, direct: bool) -> Callable[[Array], Probe]:
         roles, before = self.sites.roles, self.sites.before(site)
@@ -215,7 +250,7 @@ class Path:
             g, slopes, states = jax.jvp(coordinates, (t,), (jnp.ones_like(t),), has_aux=True)
             pattern, (pace, ahead, behind) = jnp.uint32(0), jnp.zeros(3, t.dtype)
             if self.sites.ordered:
-                hashes = (2 * states).astype(jnp.int32).astype(jnp.uint32) * mixers
+                hashes = (2 * states % 2**24).astype(jnp.int32).astype(jnp.uint32) * mixers
                 pattern = jnp.sum(
                     jnp.where(before & (roles != Role.PHASE), hashes, 0), dtype="uint32"
                 )
@@ -230,12 +265,12 @@ class Path:
         return probe
 
     def _across(self, site: Array, point: Array, along: Array, mass: Array, direct: bool) -> tuple:
-        """This site's share of a crossing; the output and the site's slope on each side; its
-        `_gradient` on the steeper side; and the levels of the last two of `ALARMS`.
+        """This site's share of a crossing; the output, and the site's state and slope, on each
+        side; its `_gradient` on the steeper side; and the levels of two of `ALARMS`.
         """
         eps = jnp.finfo(point.dtype).eps
         coarseness = eps / density(jnp.max(jnp.where(along == 0, 0, point), initial=0))  # u near 1
-        gap = resolution() + jnp.minimum(4 * coarseness, 1e-3)
+        gap = self.precision.gap + jnp.minimum(4 * coarseness, 1e-3)
         sides = point + jnp.array([-gap, gap])[:, None] * along
         # With few parameters, these runs give the gradient as well.
         each = direct and self.theta.size <= _FEW
@@ -249,7 +284,8 @@ class Path:
         later = abs(slopes[1]) > abs(slopes[0])
         slope, speed = (jnp.where(later, x[1], x[0]) for x in (slopes, speeds))
         changes = (states[0] != states[1]) & (self.sites.roles <= Role.STILL) & (mass > 0)
-        here = changes & (abs(g[1] - g[0]) < gap * abs(slope) * eps**-0.2)
+        continuous = gap * abs(slope) * eps**-0.2 + 16 * self.precision.noise * (slope != 0)
+        here = changes & (abs(g[1] - g[0]) < continuous)
         sharing = jnp.sum(here[: self.sites.moving])
         counts = here[site] & jnp.any(values[0] != values[1])
         if self.sites.past.any():  # a crossing counts in the step in which it first shows
@@ -258,9 +294,10 @@ class Path:
         broken = ~here.any() | notes.fault.any() | ~jnp.isfinite(values).all()
         broken &= changes[site]
         velocity = speed / slope
-        apart = abs(velocity - velocity[site]) > eps**0.3 * (abs(velocity[site]) + eps**0.3)
+        alike = eps**0.3 + 16 * self.precision.grain
+        apart = abs(velocity - velocity[site]) > alike * (abs(velocity[site]) + eps**0.3)
         # Across a wide gap, jumps often meet by chance. Those that truly coincide always do.
-        evidence = jnp.where(gap < 10 * resolution(), 1, 0.01)
+        evidence = jnp.where(gap + self.precision.grain < 10 * resolution(), 1, 0.01)
         alarms = broken * mass, evidence * (counts & jnp.any(here & apart))
         if each:
             gradient: tuple = (jnp.where(later[site], by_theta[1, site], by_theta[0, site]),)
@@ -268,7 +305,7 @@ class Path:
             gradient = self._gradient(site, jnp.where(later[site], sides[1], sides[0]), line)
         counts &= ~broken
         share, values = jnp.where(counts, 1 / sharing, 0), jnp.where(counts, values, 0)
-        return share, values, slopes[:, site], gradient, alarms
+        return share, values, (states[:, site], slopes[:, site]), gradient, alarms
 
     def _gradient(self, site: Array, point: Array, line: Array | None) -> tuple[Array, ...]:
         """Of a site's coordinate: in theta, and unless it keeps to a `line` in z."""

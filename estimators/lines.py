@@ -13,6 +13,7 @@ from jax import Array
 
 from ..samplers.gaussian import ndtri
 from .errors import NotApplicableError
+from .rounding import Rounding, measure_rounding, unresolved
 from .rule import Inputs, Survey
 from .sites import Role, Sites
 
@@ -28,7 +29,7 @@ class Lines(NamedTuple):
 
 
 def survey(sites: Sites, rising: bool, backwards: bool) -> Survey:
-    """With `rising`, refuses unless each coordinate rises along its line."""
+    """Fits `Lines` and `Rounding`. With `rising`, each coordinate must rise along its line."""
     count, uniforms = sites.moving, sites.simulation.u.size
     # The survey also sees turns of a loop that no run may ever take.
     rising &= not any("going" in node.params for node in sites.simulation.around)
@@ -39,7 +40,7 @@ def survey(sites: Sites, rising: bool, backwards: bool) -> Survey:
             g = sites.read_normal(inputs, z, endless=True).coordinates
             return g, g
 
-        slopes, g = jacobian(coordinates, has_aux=True)(ndtri(u))
+        slopes, g = jacobian(coordinates, has_aux=True)(z := ndtri(u))
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
         length = jnp.sqrt(jnp.sum(slopes**2, axis=1))
         # Only the normal at the surface matters, so points near it count for more.
@@ -47,9 +48,12 @@ def survey(sites: Sites, rising: bool, backwards: bool) -> Survey:
         weight = 1e-3 + 1 / (1 + 4 * distance**2) ** 2
         unit = slopes / jnp.where(length > 0, length, 1)[:, None]
         shares = weight[:, None] * unit * abs(unit)
-        return shares[:count], abs(shares), jnp.log1p(length)
+        return shares[:count], abs(shares), jnp.log1p(length), *measure_rounding(sites, inputs, z)
 
-    def fit(mean: Any, size: Any, log_length: Any) -> Lines:
+    def fit(mean: Any, size: Any, log_length: Any, *measured: Any) -> tuple:
+        rounding = Rounding.fitted(sites, *measured)
+        if problem := unresolved(sites, rounding.grain[:count]):
+            raise NotApplicableError(problem)
         before = np.array([sites.before(site, np) for site in range(count)])
         felt = size > 1e-27
         unshared = ~(before.astype(float) @ felt > 0)
@@ -71,8 +75,8 @@ def survey(sites: Sites, rising: bool, backwards: bool) -> Survey:
         # How many boundaries or half-waves a line meets, over about four standard deviations.
         rates = np.expm1(log_length) * np.where(sites.roles == Role.PHASE, 1 / np.pi, sites.lattice)
         crowding = 4 * np.maximum(rates[:count], (before * rates).max(axis=1))
-        return Lines(direction, axes, np.ceil(np.maximum(crowding / _CROSSINGS_PER_WINDOW, 1)))
+        windows = np.ceil(np.maximum(crowding / _CROSSINGS_PER_WINDOW, 1))
+        return *Lines(direction, axes, windows), *rounding
 
-    return Survey(
-        measure, fit, [(count, uniforms), (count, uniforms), (count,)], ("lines", sites.wrt)
-    )
+    shapes = [(count, uniforms), (count, uniforms), (count,), *[sites.roles.shape] * 2]
+    return Survey(measure, fit, shapes, ("lines", sites.wrt), lambda *xs: xs[-2][:count].max())

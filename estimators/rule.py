@@ -92,12 +92,14 @@ class Survey(NamedTuple):
 
     `fit` runs in NumPy and may raise `NotApplicableError`. Its results, of these `shapes`, follow
     the model's inputs in each call of the rule. Surveys of a model with one `key` measure the same.
+    `rounding` of the results is the relative error that rounding leaves in the derivative.
     """
 
     measure: Callable[[Inputs, Array], Sequence[Array]]
     fit: Callable[..., Sequence[Any]]
     shapes: Sequence[tuple[int, ...]]
     key: Hashable
+    rounding: Callable[..., float] = lambda *constants: 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +26,8 @@ from .source import inside_continuous_function
 from .taps import can_tap, tap
 
 _NEVER = 2**31 - 1
+# The side of its boundary on which an inequality counts a tie.
+_TIES = {"gt": -1, "le": -1, "ge": 1, "lt": 1}
 
 
 class Role(IntEnum):
@@ -124,8 +126,18 @@ class Sites:
     @cached_property
     def _tapped(self) -> tuple[Program, list[Node]]:
         return tap(
-            self.simulation.program, {n: gauge.read for n, (gauge, _) in self.gauges.items()}
+            self.simulation.program, {node: partial(self._read, node) for node in self.gauges}
         )
+
+    def _read(self, node: Node, *values: Array) -> tuple[Array, Array]:
+        """The state of an inequality changes where its outcome does, and nowhere else."""
+        state, g = self.gauges[node][0].read(*values)
+        if node.name not in _TIES:
+            return state, g
+        uses = [edge.node.name for edge in self.simulation.flow.leaving[node.outputs[0]]]
+        margin = uses in (["reduce_and"], ["reduce_or"])
+        tie = (-1 if node.name in ("gt", "lt") else 1) if margin else _TIES[node.name]
+        return jnp.where(g == 0, tie, state), g
 
     @cached_property
     def _sizes(self) -> dict[Node, int]:
@@ -136,6 +148,11 @@ class Sites:
     def _spread(self, per_node: Sequence[Any], dtype: Any = int) -> Any:
         return np.repeat(np.array(per_node, dtype), list(self._sizes.values()))
 
+    def places(self, node: Node) -> range:
+        """Those of a node's sites in the list."""
+        ends = dict(zip(self._sizes, itertools.accumulate(self._sizes.values()), strict=True))
+        return range(ends[node] - self._sizes[node], ends[node])
+
     @cached_property
     def roles(self) -> Any:
         return self._spread([role for _, role in self.gauges.values()])
@@ -143,6 +160,16 @@ class Sites:
     @cached_property
     def lattice(self) -> Any:
         return self._spread([gauge.lattice for gauge, _ in self.gauges.values()], bool)
+
+    @cached_property
+    def of_draws(self) -> Any:
+        return self._spread([node.name == "draw" for node in self.gauges], bool)
+
+    @cached_property
+    def smoothed(self) -> Any:
+        """Which sites have a coordinate that some uniform moves continuously."""
+        continuous = self.simulation.jumps.reach([self.simulation.u], {}).smooth
+        return self._spread([not continuous.isdisjoint(node.inputs) for node in self.gauges], bool)
 
     @cached_property
     def past(self) -> Any:

@@ -85,12 +85,12 @@ class SPA(Estimator):
         if not sites.moving:
             return replace(IPA().rule(simulation, wrt), method=self.name)
         simulation, direct = sites.simulation, self.search == "direct"
-        if direct and sites.lattice[: sites.moving].any():
+        if direct and (sites.lattice & sites.smoothed)[: sites.moving].any():
             raise NotApplicableError("SPA must search in full for the steps of a count or `floor`.")
         if drawn and not simulation.random.issuperset(n.outputs[0] for n in sites.moved):
             raise NotApplicableError("SPA must move a costly draw.")
         most = self.sites * simulation.output.size if self.sites else sites.moving
-        visits = min(most, sites.moving) if simulation.u.size else 0
+        visits = min(most, sites.moving) if sites.smoothed[: sites.moving].any() else 0
         smooth = simulation.flow.downstream(simulation.variables(wrt))
         divisors = find_divisors(simulation, smooth)
         backwards = not any(node.name == "while" for node in simulation.around)
@@ -99,8 +99,8 @@ class SPA(Estimator):
             inputs, constants = given[: len(simulation.inputs)], given[len(simulation.inputs) :]
             z = ndtri(u)
             value, _, _, notes = sites.read_normal(inputs, z, divisors)
-            path = Path(sites, wrt, drawn, lax.stop_gradient(inputs), z, backwards)
-            terms, crossings, alarms = path.jump_terms(constants, spare.reshape(visits, 5), direct)
+            path = Path(sites, wrt, drawn, lax.stop_gradient(inputs), z, backwards, constants)
+            terms, crossings, alarms = path.jump_terms(spare.reshape(visits, 5), direct)
             moves = tangent_only(ravel_pytree([inputs[i] for i in wrt])[0])
             weight = jnp.sum(crossings.rate * moves, axis=1)
             branches = Branches(value, weight, crossings.before, crossings.after)

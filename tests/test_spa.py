@@ -122,7 +122,8 @@ def test_a_costly_draw_is_moved_only_if_it_must_be():
 
 def test_whole_demands_give_a_flat_mean_or_a_step():
     model = dsim.Model(lambda t, u: t * (Geometric(p=0.5).sample(u[0]) > t) + (u[1] < t / 4), 2)
-    assert_gradient(dsim.gradient(model, 1.5), 0.5 + 0.25)
+    with pytest.warns(dsim.BiasWarning, match="staircase"):
+        assert_gradient(dsim.gradient(model, 1.5), 0.5 + 0.25)
     with pytest.raises(dsim.NotApplicableError, match="exactly on its boundary"):
         dsim.gradient(model, 2.0, method=SPA(search="direct"))
 

@@ -10,16 +10,20 @@ import jax
 import numpy as np
 from scipy.special import stdtrit
 
+from .._engine.budget import Budget
 from .._engine.moments import Moments
 from .._engine.runs import Tally
 from .._problem import Problem
 from ..estimators import SF
 from ..estimators.edges import EDGE_GAPS
 from ..estimators.errors import BiasWarning, VarianceWarning
+from ..estimators.jumps import describe
 from ..estimators.simulation import Simulation
 from ..estimators.source import is_library, location
 from ..estimators.steepness import course_of
 from .job import Columns, Job
+from .precision import lost_spread
+from .steps import find_staircase
 
 FEW = 10  # a variance that rests on fewer values is a guess
 _FALSE_ALARMS = 1e-7
@@ -39,7 +43,9 @@ class Trouble(NamedTuple):
     severity: Severity
     text: str
     shared_by: tuple[str, ...] = ()  # other methods that would have it too
-    sign: Literal["", "edge", "silence"] = ""  # for callers that know when one is harmless
+    sign: Literal["", "edge", "silence", "staircase"] = (
+        ""  # for callers that know when one is harmless
+    )
 
     @property
     def in_a_pilot(self) -> str:
@@ -103,6 +109,25 @@ def shared_noise(problem: Problem) -> Iterator[Trouble]:
             Severity.BIASED,
             f"{cause}, so all replications get the same numbers from it. Make draws from `u`. If "
             "the numbers are meant to be fixed, make them outside the model.",
+        )
+
+
+def precision_troubles(problem: Problem, budget: Budget) -> Iterator[Trouble]:
+    if text := lost_spread(problem, budget):
+        yield Trouble(Severity.BIASED, text)
+
+
+def staircase_troubles(problem: Problem, leaf: int, budget: Budget) -> Iterator[Trouble]:
+    """No unbiased method sees the steps of a staircase, so none is a cure."""
+    if found := find_staircase(problem, leaf, budget):
+        yield Trouble(
+            Severity.BIASED,
+            f"The mean is a staircase in {problem.simulation.names[leaf]}, which moves "
+            f"{describe(found.jump)} that no continuous draw smooths. This derivative is the slope "
+            "between the steps, and leaves the steps out. For the slope over several of them, use "
+            f"method=dsim.estimators.FD(step={found.width:g}); or add continuous noise to what is "
+            "compared.",
+            sign="staircase",
         )
 
 

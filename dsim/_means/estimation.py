@@ -15,7 +15,15 @@ from ..estimators import IPA
 from ..estimators.rule import Estimator, Refusal, Rule
 from ..optim._display.quantities import critical_value
 from .choice import Plan, advice, plan_for
-from .diagnostics import FEW, Severity, Trouble, gradient_troubles, value_troubles
+from .diagnostics import (
+    FEW,
+    Severity,
+    Trouble,
+    gradient_troubles,
+    precision_troubles,
+    staircase_troubles,
+    value_troubles,
+)
 from .job import Job
 
 T = TypeVar("T")
@@ -37,6 +45,7 @@ def estimate_mean(problem: Problem, budget: Budget, began: float) -> tuple[Estim
 
     outcome = run([job], budget, precise if budget.tolerant else None)
     troubles = [*value_troubles(job, outcome.tallies[0]), *shortfall(budget, outcome.stopped)]
+    troubles += precision_troubles(problem, budget)
     return Estimate(**_common(job, outcome, troubles, time.perf_counter() - began)), troubles
 
 
@@ -101,7 +110,8 @@ def as_gradient(measured: Measurement, seconds: float) -> Gradient:
 
 
 def _stderr(job: Job, tally: Tally) -> Any:
-    return job.budget.with_rounding(tally.pooled.mean, tally.stderr, job.rule.method)
+    stderr = np.hypot(tally.stderr, job.rounding * tally.pooled.mean)
+    return job.budget.with_rounding(tally.pooled.mean, stderr, job.rule.method)
 
 
 def measure(plan: Plan, budget: Budget, value: bool) -> Measurement:
@@ -120,6 +130,7 @@ def measure(plan: Plan, budget: Budget, value: bool) -> Measurement:
 def judged(plan: Plan, outcome: Outcome, budget: Budget, value: bool = True) -> Measurement:
     troubles = list(value_troubles(plan.jobs[0], outcome.tallies[0])) if value else []
     troubles += shortfall(budget, outcome.stopped)
+    troubles += precision_troubles(plan.jobs[0].problem, budget)
     return Measurement(plan, outcome, troubles + plan_troubles(plan, outcome.tallies))
 
 
@@ -133,6 +144,9 @@ def plan_troubles(plan: Plan, tallies: list[Tally]) -> list[Trouble]:
         tried = [*trouble.shared_by, *(job.rule.method for job in plan.jobs)]
         cure = advice(plan.jobs[0].problem, tried) if trouble.severity == Severity.BIASED else ""
         troubles.append(trouble._replace(text=f"{trouble.text} {cure}".strip(), shared_by=()))
+    for leaf, job in plan.owners.items():
+        if job.rule.jumps:
+            troubles += staircase_troubles(job.problem, leaf, job.budget)
     return troubles
 
 

@@ -60,6 +60,7 @@ class Job(Columns):
     def __init__(self, problem: Problem, rule: Rule, budget: Budget) -> None:
         self.problem, self.rule, self.budget = problem, rule, budget
         constants = self._survey(rule.survey) if rule.survey else ()
+        self.rounding = rule.survey.rounding(*constants) if rule.survey else 0.0
         baseline = np.zeros(
             (2 * rule.choices if rule.choices > 1 else 1, *rule.shape * rule.baseline)
         )
