@@ -1,7 +1,4 @@
-"""What a function reads from outside its arguments.
-
-A trace freezes these values. In a notebook they change, and the model must be traced again.
-"""
+"""What a function can reach by name, outside its arguments."""
 
 import contextlib
 import functools
@@ -19,41 +16,53 @@ from .estimators.source import is_library
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _MOST_OBJECTS = 100_000
+_SCALARS = (int, float, complex, str, bytes, np.generic, type(None))
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _MAKERS = {"default_rng", "RandomState", "SystemRandom", "PCG64", "MT19937", "Philox"}
 
 
 def fingerprint(function: Any) -> list[Any]:
     """Differs after a change to a global or enclosed value that `function` can reach by name."""
-    marks: list[Any] = []
-    pending, seen = [function], {}
-    while pending and len(marks) < _MOST_OBJECTS:
-        value = pending.pop()
-        if isinstance(value, int | float | complex | str | bytes | np.generic | None):
-            marks.append(repr(value))
-        elif isinstance(value, np.ndarray):
-            marks.append((value.shape, value.dtype, zlib.crc32(value.tobytes())))
-        elif id(value) not in seen:
-            seen[id(value)] = value
-            marks.append(_Same(value))
-            pending += _parts(value)
-    return marks
+
+    def mark(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return value.shape, value.dtype, zlib.crc32(value.tobytes())
+        return repr(value) if isinstance(value, _SCALARS) else Same(value)
+
+    return list(map(mark, _reached(function)))
 
 
-def generator_states(function: Any) -> list[Any]:
-    """Those of the global generators of NumPy and Python, and of any that `function` can reach."""
-    own = [x for x in _reached(function) if type(x) in _GENERATORS]
-    return list(map(pickle.dumps, [np.random.get_state(legacy=False), random.getstate(), *own]))
+class Generators:
+    """Watches the global generators of NumPy and Python, and any that `function` can reach."""
 
+    def __init__(self, function: Any) -> None:
+        self._reached = list(_reached(function))
+        self._own = [x for x in self._reached if type(x) in _GENERATORS]
+        self._before = self._states()
 
-def makes_a_generator(function: Any) -> bool:
-    """Whether the user's code that `function` can reach names a way to make one."""
-    own = (x for x in _reached(function) if isinstance(x, types.FunctionType) and _is_users(x))
-    return any(_MAKERS.intersection(_names(x.__code__)) for x in own)
+    def used(self) -> bool:
+        """Whether one was drawn from since, or the user's code names a way to make one."""
+        own = (x for x in self._reached if isinstance(x, types.FunctionType) and _is_users(x))
+        makes_one = any(_MAKERS.intersection(_names(x.__code__)) for x in own)
+        return makes_one or self._states() != self._before
+
+    def _states(self) -> list[bytes]:
+        states = np.random.get_state(legacy=False), random.getstate(), *self._own
+        return list(map(pickle.dumps, states))
 
 
 def _reached(function: Any) -> Iterator[Any]:
-    return (mark.value for mark in fingerprint(function) if isinstance(mark, _Same))
+    pending, seen = [function], {}
+    for _ in range(_MOST_OBJECTS):
+        if not pending:
+            return
+        value = pending.pop()
+        if isinstance(value, _SCALARS):
+            yield value
+        elif id(value) not in seen:
+            seen[id(value)] = value
+            yield value
+            pending += _parts(value)
 
 
 def _is_users(function: types.FunctionType) -> bool:
@@ -61,14 +70,17 @@ def _is_users(function: types.FunctionType) -> bool:
     return not (is_library(file) or file.startswith(_INSTALLED))
 
 
-class _Same:
+class Same:
     """Compares by identity, and keeps its object alive so that the identity is not reused."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
+    def __hash__(self) -> int:
+        return id(self.value)
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
+        return isinstance(other, Same) and other.value is self.value
 
 
 def _parts(value: Any) -> list[Any]:

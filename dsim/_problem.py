@@ -1,9 +1,10 @@
-"""A model at given parameters and data: traced once for each structure, then reused."""
+"""A model at given parameters and data: traced at each call, and analysed once per program."""
 
 import copy
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +12,31 @@ import numpy as np
 from jax import Array
 
 from ._arguments import as_array, check_model, check_parameter, lists_as_arrays, select
-from ._closure import fingerprint, generator_states, makes_a_generator
+from ._closure import Generators
 from ._cost import require_memory
+from ._effects import skipped_effects
 from ._mistakes import explained, real_output
 from ._model import Model, arrange_uniforms, count_uniforms, traces_of
+from ._program_key import ProgramKey, forget_bodies, proposal_key
+from .estimators import GLR, SF, SPA
 from .estimators.errors import NotApplicableError
 from .estimators.program import Traced, Var, trace
 from .estimators.rule import Estimator, Rule, substitute
 from .estimators.simulation import Simulation
+from .samplers import Distribution
 
 T = TypeVar("T")
 
 _CACHE_SIZE = 64
+_VERSIONS = 4  # of one model's code: each keeps its constants alive
 
 
-def remember(cache: dict[Any, Any], key: Hashable, make: Callable[[], T]) -> T:
+def remember(
+    cache: dict[Any, Any], key: Hashable, make: Callable[[], T], size: int = _CACHE_SIZE
+) -> T:
     """Keeps the entries used last."""
     cache[key] = value = cache.pop(key) if key in cache else make()
-    if len(cache) > _CACHE_SIZE:
+    if len(cache) > size:
         del cache[next(iter(cache))]
     return value
 
@@ -46,17 +54,83 @@ class View(NamedTuple):
     divided: bool = False
 
 
-def _itself(output: Any) -> Any:
+@dataclass
+class _Function:
+    """How a function of the model's arguments is traced, as one of flat inputs and a flat `u`."""
+
+    uniforms: Any
+    theta: Any  # the tree structures
+    args: Any
+    names: list[str]  # of theta's leaves and the view's
+    shapes: tuple[Any, ...]  # of those, and of the numbers in `args`
+    fixed: dict[int, Any]  # the other leaves of `args`
+
+    def trace(self, function: Callable, view: Callable) -> "_Jaxpr":
+        count, output = self.theta.num_leaves, []
+
+        def flat(inputs: list[Array], u: Array) -> Array:
+            numbers, leaves = iter(inputs[len(self.names) :]), range(self.args.num_leaves)
+            data = [self.fixed[i] if i in self.fixed else next(numbers) for i in leaves]
+            theta, args = self.theta.unflatten(inputs[:count]), self.args.unflatten(data)
+            result = real_output(function(theta, arrange_uniforms(self.uniforms, u), *args))
+            result = view(result, *inputs[count : len(self.names)])
+            output.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result))
+            return jax.lax.concatenate(
+                [x.ravel().astype(float) for x in jax.tree.leaves(result)], 0
+            )
+
+        u = jax.ShapeDtypeStruct((count_uniforms(self.uniforms),), jnp.result_type(float))
+        forget_bodies()
+        with explained():
+            closed = jax.make_jaxpr(flat)(list(self.shapes), u)
+        return _Jaxpr(closed, output[0], lambda: trace(flat, list(self.shapes), u))
+
+    def simulation(self, traced: Traced) -> Simulation:
+        names = [*["a traced value"] * len(traced.captured), *self.names]
+        names += ["args"] * (len(self.shapes) - len(self.names))
+        return Simulation(traced.program, names, _no_sibling if traced.captured else self.sibling)
+
+    def sibling(self, function: Callable[..., Any]) -> Simulation:
+        jaxpr = self.trace(function, _output)
+        _warn(skipped_effects(jaxpr.closed))
+        traced = jaxpr.program()
+        return _no_sibling(function) if traced.captured else self.simulation(traced)
+
+
+class _Jaxpr(NamedTuple):
+    closed: Any
+    output: Any  # the shapes of what the function returns
+    program: Callable[[], Traced]  # JAX keeps the trace, so this runs the function no more
+
+    def key(self) -> tuple[Hashable, ...]:
+        shapes, structure = jax.tree.flatten(self.output)
+        return ProgramKey(self.closed), structure, *shapes
+
+
+def _output(output: Any, *inputs: Any) -> Any:
     return output
+
+
+def _no_sibling(function: Callable[..., Any]) -> NoReturn:
+    raise TypeError(
+        "A function given to an estimator cannot be used with values that JAX traces outside the "
+        "model. Pass those through theta or `args`."
+    )
+
+
+def _warn(texts: list[str]) -> None:
+    for text in texts:
+        warnings.warn(text, UserWarning, stacklevel=1)
 
 
 @dataclass
 class _Trace:
     simulation: Simulation
-    output: Any  # the shapes of what the model returns
+    output: Any
     captured: list[Any]
-    environment: list[Any]
-    drew_outside: bool
+    function: _Function
+    key: Any
+    skipped: list[str]  # a warning for each effect that does not run
     built: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -67,15 +141,17 @@ class Problem:
         inputs: The simulation's inputs: theta's leaves, the view's, then the numbers in `args`.
         parameters: The number of theta's leaves.
         wanted: The part of theta to differentiate, with each leaf's place among the inputs.
+        drew_outside: Whether the model took numbers from a generator of NumPy or Python.
     """
 
     _theta: Any  # the tree structures
     _args: Any
+    _options: dict[Any, tuple]  # the keys of the functions and laws given to estimators
 
     def __init__(
         self, model: Model, theta: Any, args: Any = (), wrt: Any = None, view: View | None = None
     ) -> None:
-        self.model, self.view = check_model(model), view or View(_itself, {})
+        self.model, self.view = check_model(model), view or View(_output, {})
         if not isinstance(args, tuple | list):
             raise TypeError(
                 f"args must be a tuple, but is of type {type(args).__name__}. Write args=(data,)."
@@ -92,7 +168,10 @@ class Problem:
         )
         parameters += [check_parameter(*item) for item in self.view.inputs.items()]
         self._names += list(self.view.inputs)
+        generators = Generators([self.model.function, data])
         self._trace, numbers = self._traced(parameters, data)
+        self.drew_outside, self._options = generators.used(), {}
+        _warn(self._trace.skipped)
         self.simulation, self.output = self._trace.simulation, self._trace.output
         self.inputs = [*self._trace.captured, *parameters, *numbers]
         first = len(self._trace.captured)
@@ -122,11 +201,6 @@ class Problem:
         """Instead of what `wrt` said: a pytree of places among the inputs."""
         self.wanted, self.wrt = wanted, tuple(jax.tree.leaves(wanted))
 
-    @property
-    def drew_outside(self) -> bool:
-        """Whether the model took numbers from a generator of NumPy or Python as it was traced."""
-        return self._trace.drew_outside
-
     def require_parameters(self) -> None:
         if not sum(var.size for var in self.simulation.variables(self.wrt)):
             raise ValueError("theta holds no number to differentiate. Use dsim.expectation.")
@@ -153,11 +227,21 @@ class Problem:
         return known[leaf]
 
     def _about(self, estimator: Estimator) -> tuple[dict, dict]:
-        """Its rules and obstacles. Functions among its options may read what has changed since."""
-        environment = fingerprint([x for x in vars(estimator).values() if callable(x)])[1:]
-        if self.built(estimator, lambda: ({}, {}, environment))[2] != environment:
-            self._trace.built[estimator] = {}, {}, environment
-        return self._trace.built[estimator][:2]
+        """Its rules and obstacles, for what the functions among its options compute now."""
+        keys = []
+        for name, option in vars(estimator).items():
+            if callable(option) or isinstance(option, Distribution):
+                if (name, id(option)) not in self._options:
+                    self._options[name, id(option)] = option, self._key_of(estimator, name, option)
+                keys.append(self._options[name, id(option)][1])
+        return self.built((estimator, *keys), lambda: ({}, {}))
+
+    def _key_of(self, estimator: Estimator, name: str, option: Any) -> Hashable:
+        if isinstance(estimator, SF) and name == "proposal":
+            return proposal_key(option, self.simulation.draws)
+        if isinstance(estimator, SPA | GLR):
+            return self._trace.function.trace(option, _output).key()
+        return object()  # what another estimator does with a function is unknown: trust no old rule
 
     def columns_of(self, leaf: int, wrt: Sequence[int] | None = None) -> slice:
         """Where a parameter lies when those of `wrt` are flattened and joined."""
@@ -227,54 +311,23 @@ class Problem:
         numbers = [array for array in arrays if array is not None]
         fixed = {i: x for i, x in enumerate(data) if arrays[i] is None}
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*parameters, *numbers))
-        key: tuple = (self._theta, self._args, shapes, tuple(fixed), jnp.result_type(float))
-        key += tuple(x if isinstance(x, Hashable) else id(x) for x in fixed.values())
-        key += (self.view.function,)
-        reads = [self.model.function, *fixed.values()]
+        function = _Function(
+            self.model.uniforms, self._theta, self._args, self._names, shapes, fixed
+        )
+        jaxpr = function.trace(self.model.function, self.view.function)
 
-        def environment() -> list[Any]:
-            return [mark for value in reads for mark in fingerprint(value)]
+        def make(key: Any) -> _Trace:
+            skipped, traced = skipped_effects(jaxpr.closed), jaxpr.program()
+            simulation = function.simulation(traced)
+            return _Trace(simulation, jaxpr.output, traced.captured, function, key, skipped)
 
-        def simulation_of(function: Callable, view: Callable) -> tuple[Simulation, Any, list[Any]]:
-            traced, output = self._trace_function(function, view, shapes, fixed)
-            names = [*["a traced value"] * len(traced.captured), *self._names]
-            names += ["args"] * len(numbers)
-            return Simulation(traced.program, names, sibling), output, traced.captured
-
-        def sibling(function: Callable[..., Any]) -> Simulation:
-            simulation, _, captured = simulation_of(function, lambda output, *_: output)
-            if captured or cache[key].captured:
-                raise TypeError(
-                    "A function given to an estimator cannot be used with values that JAX traces "
-                    "outside the model. Pass those through theta or `args`."
-                )
-            return simulation
-
-        def make() -> _Trace:
-            before = generator_states(reads)
-            traced = simulation_of(self.model.function, self.view.function)
-            drew = generator_states(reads) != before or makes_a_generator(reads)
-            return _Trace(*traced, environment(), drew)
-
-        if key in cache and (cache[key].captured or cache[key].environment != environment()):
-            del cache[key]
-        return remember(cache, key, make), numbers
-
-    def _trace_function(
-        self, function: Callable, view: Callable, shapes: Sequence[Any], fixed: dict[int, Any]
-    ) -> tuple[Traced, Any]:
-        count, output = self._theta.num_leaves, []
-
-        def flat(inputs: list[Array], u: Array) -> Array:
-            numbers = iter(inputs[len(self._names) :])
-            data = [fixed[i] if i in fixed else next(numbers) for i in range(self._args.num_leaves)]
-            theta, args = self._theta.unflatten(inputs[:count]), self._args.unflatten(data)
-            result = real_output(function(theta, arrange_uniforms(self.model.uniforms, u), *args))
-            result = view(result, *inputs[count : len(self._names)])
-            output.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result))
-            leaves = [x.ravel().astype(float) for x in jax.tree.leaves(result)]
-            return jax.lax.concatenate(leaves, 0)
-
-        u = jax.ShapeDtypeStruct((count_uniforms(self.model.uniforms),), jnp.result_type(float))
-        with explained():
-            return trace(flat, list(shapes), u), output[0]
+        if any(isinstance(x, jax.core.Tracer) for x in jaxpr.closed.consts):
+            return make(None), numbers
+        plain = ((i, x) for i, x in fixed.items() if isinstance(x, int | str))
+        form = self._theta, self._args, shapes, jnp.result_type(float), self.view.function, *plain
+        versions, key = remember(cache, form, dict), jaxpr.key()
+        if key in versions and not versions[key].key[0].intact():
+            del versions[key]
+        found = remember(versions, key, lambda: make(key), _VERSIONS)
+        found.function.fixed = fixed  # a sibling may read what the model does not
+        return found, numbers

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from .._arguments import check_count, check_devices, check_dtype, check_seed
 from .._cost import power_of_two_below
+from ..samplers.settings import standard_settings
 from ..samplers.streams import SOBOL_BITS, subkey
 from .backends import Devices
 from .moments import Floats
@@ -63,9 +65,11 @@ class Budget:
         place = check_devices(devices), check_dtype(dtype)
         return cls(check_count(n, least), check_seed(seed), sampling, rtol, atol, progress, *place)
 
-    def precision(self) -> contextlib.AbstractContextManager:
+    @contextlib.contextmanager
+    def precision(self) -> Iterator[None]:
         """In it, models are traced in `dtype`, whatever the user's JAX settings."""
-        return jax.enable_x64(self.dtype == np.float64)  # type: ignore[no-any-return]
+        with standard_settings(), jax.enable_x64(self.dtype == np.float64):
+            yield
 
     def with_rounding(self, estimate: Any, stderr: Any, method: str = "") -> Any:
         """In float32, a standard error also allows for the rounding that no n averages away."""
