@@ -10,9 +10,10 @@ from jax import Array
 
 from ..samplers import Distribution
 from .coordinates import jump_gauge
-from .jumps import Held, Jumps, describe, form_of, inverse_cdf_program
+from .jumps import Held, Jumps, describe, form_of, inner_function, inverse_cdf_program
+from .library import tests_finiteness
 from .primitives import COMPARISONS, KINKS
-from .program import Node, Var
+from .program import Node, Program, Var
 from .sf import Scored
 from .simulation import Simulation
 from .source import inside_smooth_function, location
@@ -162,8 +163,10 @@ def _bends(node: Node, operands: Any, results: Any, simulation: Simulation) -> l
 
 
 def has_kink(node: Node, jumps: Jumps) -> bool:
-    if node.bodies:
+    if node.bodies or tests_finiteness(node):
         return False
+    if function := inner_function(node):
+        return _any_kink(function)
     if node.name == "draw":
         return _law_has_kink(node)
     # A comparison that is no jump joins the pieces of a continuous library function.
@@ -178,5 +181,9 @@ def _law_has_kink(node: Node) -> bool:
     if law.discrete is not None:
         return False
     method = "cdf" if law.inverse_cdf is Distribution.inverse_cdf else "inverse_cdf"
-    inner = (other for other, _ in inverse_cdf_program(node, method).walk())
+    return _any_kink(inverse_cdf_program(node, method))
+
+
+def _any_kink(program: Program) -> bool:
+    inner = (node for node, _ in program.walk())
     return any(n.name in (*KINKS, *COMPARISONS) and not inside_smooth_function(n) for n in inner)

@@ -15,8 +15,8 @@ from jax import Array
 
 from .flow import Flow
 from .jumps import form_of
-from .primitives import COMPARISONS
-from .program import Const, Node
+from .primitives import COMPARISONS, CUT_ON_IMAGINARY_AXIS, CUT_ON_REAL_AXIS
+from .program import Const, Node, rounding
 from .source import inside_jax_function
 
 _LONGEST_SORT = 256
@@ -45,6 +45,12 @@ FIRST_OPERAND = _gauge(lambda x, *_: x)
 def jump_gauge(node: Node, flow: Flow, moves: bool, crossed: bool = True) -> Gauge | None:
     """`None` if too little is known. A sort that is not to be `crossed` just shows its keys."""
     name = node.name
+    if any(jnp.issubdtype(var.dtype, jnp.complexfloating) for var in node.inputs[:1]):
+        if name in CUT_ON_REAL_AXIS:
+            return _gauge(lambda z, *_: z.imag)
+        return _gauge(lambda z, _: z.real) if name in CUT_ON_IMAGINARY_AXIS else None
+    if precision := rounding(node):
+        return Gauge(partial(_rounded, *precision), lattice=True)
     if name in COMPARISONS:
         return _comparison(node, flow)
     if name in ("sign", "atan2") or (
@@ -93,6 +99,21 @@ def _comparison(node: Node, flow: Flow) -> Gauge:
         extreme = jnp.min if use.name == "reduce_and" else jnp.max
         return _gauge(lambda x, y, _: extreme(sign * (x - y), axis=use.params["axes"]))
     return _gauge(lambda x, y, _: x - y)
+
+
+def _rounded(bits: int, least: int, x: Array, result: Array) -> tuple[Array, Array]:
+    """Both count the floats that have so many bits of mantissa.
+
+    XLA may round twice, so the state is taken from the result and not from the coordinate.
+    """
+
+    def rank(x: Array) -> Array:
+        x = x.astype(float).ravel()
+        exponent = jnp.maximum(jnp.floor(jnp.log2(abs(jax.lax.stop_gradient(x)))), least)
+        return (jnp.sign(x) * (exponent - least) + x / jnp.exp2(exponent)) * 2.0**bits
+
+    state = jnp.round(rank(result))
+    return jnp.where(state == state, state, _NAN_STATE), rank(x) + 0.5
 
 
 def _lead(axis: int, sign: int, x: Array, _: Array) -> Array:

@@ -31,7 +31,9 @@ class Flow:
     def __init__(self, program: Program) -> None:
         self.leaving: dict[Var, list[Edge]] = defaultdict(list)
         self.entering: dict[Var, list[Edge]] = defaultdict(list)
-        self.edges = [edge for node, _ in program.walk() for edge in _edges(node)]
+        nodes = [node for node, _ in program.walk()]
+        self.edges = [edge for node in nodes for edge in _edges(node)]
+        self._producers = {var: node for node in nodes if not node.bodies for var in node.outputs}
         for edge in self.edges:
             self.leaving[edge.source].append(edge)
             self.entering[edge.target].append(edge)
@@ -54,8 +56,7 @@ class Flow:
 
     def producer(self, var: Var) -> Node | None:
         """The operation that computes `var`, unless it is an input or is only handed on."""
-        edges = self.entering[var]
-        return edges[0].node if edges and not edges[0].node.bodies else None
+        return self._producers.get(var)
 
     def guarded(self, node: Node) -> Var | None:
         """The x of `select(p, stop_gradient(x), x)`, which `vmap` puts before a `cond`'s branch."""

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.extend import core
 
 JAX = os.path.dirname(jax.__file__) + os.sep  # how the names of its files begin
@@ -22,6 +23,8 @@ CONTROL = ("scan", "while", "cond")
 CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 SCAFFOLD = "dsim_scaffold"  # a function of this name loses its custom rule when it is traced
 _LONGEST_COUNTED = 128
+_SINGLE = 23  # bits of a float32's mantissa
+_ARGUMENTS_KEPT = ("_interp", "_lstsq", "_pinv")  # their continuity depends on them
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +128,27 @@ def emit(
     return _inline(_jaxpr(function, operands), operands, origin, nodes)
 
 
+def program_of(jaxpr: Any) -> Program:
+    """Of a jaxpr among the parameters of an operation."""
+    return _convert(jaxpr, (), _fresh(getattr(jaxpr, "jaxpr", jaxpr).invars), ())
+
+
+def rounding(node: Node) -> tuple[int, int] | None:
+    """The mantissa's bits and the least exponent, if `node` rounds to less than single precision.
+
+    Rounding to float32 is like that of any arithmetic, and is not followed step by step.
+    """
+    if node.name not in ("convert_element_type", "reduce_precision"):
+        return None
+    source, target = node.inputs[0].dtype, node.outputs[0].dtype
+    if not (jnp.issubdtype(source, jnp.inexact) and jnp.issubdtype(target, jnp.floating)):
+        return None
+    bits, least = jnp.finfo(target).nmant, jnp.finfo(target).minexp
+    if node.name == "reduce_precision":
+        bits, least = node.params["mantissa_bits"], 1 - 2 ** (node.params["exponent_bits"] - 1)
+    return (bits, least) if bits < min(jnp.finfo(source).nmant, _SINGLE) else None
+
+
 def _jaxpr(function: Callable[..., Any], operands: Sequence[Var]) -> Any:
     return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands))
 
@@ -153,8 +177,9 @@ def _inline(
 
     for eqn in jaxpr.eqns:
         inputs = tuple(map(read, eqn.invars))
-        if (callee := _as_count(eqn, inputs) or _callee(eqn)) is not None:
-            outputs = _inline(callee, inputs, (*origin, eqn), nodes)
+        callee = _as_count(eqn, inputs) or _by_pseudoinverse(eqn, inputs, origin) or _callee(eqn)
+        if callee is not None:
+            outputs = _inline(callee, inputs, (*origin, _with_arguments(eqn, inputs)), nodes)
         elif eqn.primitive.name == "convert_element_type" and (
             inputs[0].dtype == eqn.params["new_dtype"]
         ):
@@ -162,6 +187,8 @@ def _inline(
         else:
             nodes.append(_node(eqn, inputs, (*origin, eqn)))
             outputs = nodes[-1].outputs
+            if rounding(nodes[-1]):  # JAX gives these steps a slope of 1
+                outputs = emit(lax.stop_gradient, outputs, nodes, (*origin, eqn))
         known.update(zip(eqn.outvars, outputs, strict=True))
     return tuple(map(read, jaxpr.outvars))
 
@@ -175,11 +202,10 @@ def _constant(atom: Any, value: Any) -> Const:
 def _callee(eqn: core.JaxprEqn) -> Any:
     """The jaxpr to inline in place of `eqn`, if it is a call."""
     name = eqn.primitive.name
-    if name in ("jit", "remat2", "closed_call", "eval_jaxpr"):
+    if name in ("jit", "remat2", "call", "closed_call", "eval_jaxpr"):
         return next(iter(eqn.params[key] for key in ("jaxpr", "call_jaxpr") if key in eqn.params))
-    if name == "call_hi_primitive" and all(x.dtype.kind in "biu" for x in _fresh(eqn.outvars)):
-        # With whole results, it has no derivative rule to lose.
-        return _jaxpr(partial(eqn.primitive.to_lojax, **eqn.params), _fresh(eqn.invars))
+    if name == "call_hi_primitive":
+        return _jaxpr(_lowered(eqn), _fresh(eqn.invars))
     if name not in CUSTOM:
         return None
     # A custom derivative rule would hide the draws from the estimators.
@@ -188,19 +214,77 @@ def _callee(eqn: core.JaxprEqn) -> Any:
     return callee if scaffold or _has_draws(eqn) else None
 
 
+def _lowered(eqn: core.JaxprEqn) -> Callable[..., Any]:
+    """A function that JAX keeps in one primitive, as ordinary ones with its derivative rule."""
+
+    def expansion(*operands: Array) -> Any:
+        return eqn.primitive.to_lojax(*operands, **eqn.params)
+
+    if all(x.dtype.kind in "biu" for x in _fresh(eqn.outvars)):
+        return expansion
+    wrapped = jax.custom_jvp(expansion)
+    wrapped.defjvp(partial(jax.jvp, partial(eqn.primitive.bind, **eqn.params)))
+    return wrapped
+
+
+def _with_arguments(eqn: core.JaxprEqn, inputs: tuple[Var, ...]) -> core.JaxprEqn:
+    """With the variables that it is called on, by name, if an analysis will ask for them."""
+    if not any(_calls(eqn, name) for name in _ARGUMENTS_KEPT):
+        return eqn
+    names = eqn.params["jaxpr"].jaxpr.debug_info.arg_names or ()
+    return eqn.replace(params=eqn.params | {"arguments": dict(zip(names, inputs, strict=False))})
+
+
 def _as_count(eqn: core.JaxprEqn, inputs: tuple[Var, ...]) -> Any:
     """A short `searchsorted` as a count, whose comparisons do not depend on one another."""
-    if eqn.params.get("name") != "searchsorted" or len(inputs) != 2:
+    if not _calls(eqn, "searchsorted") or (len(inputs), len(eqn.outvars)) != (2, 1):
         return None
     (table, query), callee = inputs, eqn.params["jaxpr"]
-    short = len(table.shape) == 1 and len(query.shape) <= 1 and table.size <= _LONGEST_COUNTED
-    if not (short and callee.jaxpr.debug_info.func_src_info.partition(" at ")[2].startswith(JAX)):
+    if len(table.shape) != 1 or len(query.shape) > 1 or table.size > _LONGEST_COUNTED:
         return None
     halving = {node.name for node, around in _convert(callee, inputs, (), ()).walk() if around}
-    if halving.isdisjoint(("le_to", "lt_to")):
+    if halving.isdisjoint(("le_to", "lt_to")) or "c" in (table.dtype.kind, query.dtype.kind):
         return None
-    below, dtype = jnp.less if "le_to" in halving else jnp.less_equal, _fresh(eqn.outvars)[0].dtype
-    return _jaxpr(lambda a, v: below(a, v[..., None]).sum(axis=-1, dtype=dtype), inputs)
+    left, dtype = "le_to" in halving, _fresh(eqn.outvars)[0].dtype
+    numbers = isinstance(table, Const) and not np.isnan(np.asarray(table.value)).any()
+
+    def count(a: Array, v: Array) -> Array:
+        """NaN sorts last."""
+        a, v = jnp.expand_dims(a, range(v.ndim)), v[..., None]
+        before = ~(a >= v if left else a > v)
+        if not numbers:
+            before &= a == a if left else (a == a) | (v != v)
+        return before.sum(axis=-1, dtype=dtype)
+
+    return _jaxpr(count, inputs)
+
+
+def _by_pseudoinverse(eqn: core.JaxprEqn, inputs: tuple[Var, ...], origin: tuple) -> Any:
+    """`lstsq`, whose own derivative fails where two singular values are equal."""
+    if not (_calls(eqn, "_lstsq") and len(inputs) == 2 and inputs[0].size):
+        return None
+    scopes = " ".join(str(outer.source_info.name_stack) for outer in (*origin, eqn))
+    if isinstance(inputs[0], Const) or "(" in scopes:  # mapped or differentiated already
+        return None
+    dtype = eqn.outvars[0].aval.dtype
+
+    def fit(a: Array, b: Array) -> tuple[Array, ...]:
+        a, b = a.astype(dtype), b.astype(dtype)
+        cutoff, s = float(jnp.finfo(dtype).eps) * max(a.shape), jnp.linalg.svdvals(a)
+        x = jnp.linalg.pinv(a, cutoff) @ b
+        squares = jnp.sum(abs(b - a @ x) ** 2, axis=0).reshape(-1)
+        return x, squares, jnp.sum((s > 0) & (s >= cutoff * s[0])), s
+
+    return _jaxpr(fit, inputs)
+
+
+def _calls(eqn: core.JaxprEqn, name: str) -> bool:
+    """Whether `eqn` calls JAX's function of this name."""
+    if eqn.primitive.name != "jit" or eqn.params["name"] != name:
+        return False
+    return bool(
+        eqn.params["jaxpr"].jaxpr.debug_info.func_src_info.partition(" at ")[2].startswith(JAX)
+    )
 
 
 def _has_draws(eqn: core.JaxprEqn) -> bool:

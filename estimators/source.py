@@ -19,6 +19,12 @@ _SAMPLERS = _folder(samplers.__file__)
 _PACKAGE = _folder(os.path.dirname(__file__))
 _MODELS = _PACKAGE + "models" + os.sep
 
+# Not `jax.random`, whose `gamma` and `beta` are other functions.
+_MATHEMATICS = tuple(
+    os.path.join(JAX, "_src", folder, "")
+    for folder in ("numpy", "scipy", "nn", "ops", "lax", "third_party")
+)
+
 # At an end of their support, the others have a kink in the CDF and may have a jump in the density.
 _SMOOTH_LAWS = ("Normal", "LogNormal", "StudentT")
 
@@ -67,46 +73,62 @@ def smoothly(function: Callable[..., T], *operands: Any) -> T:
     return function(*operands)
 
 
-def inside_continuous_function(node: Node) -> bool:
-    """Whether `node` is a detail of a library function that is known to be continuous.
+def trusted_functions(node: Node, smooth: bool = False) -> list[str]:
+    """The library functions around `node` that are continuous, or `smooth`, for usual arguments.
 
-    In the program of a derivative, the function's slope must be continuous too.
+    Where a function has been differentiated, its slope must be continuous too.
     """
-    return _inside(node, SMOOTH_FUNCTIONS if node.derived_from else CONTINUOUS_FUNCTIONS)
+    smooth = smooth or differentiated(node)
+    return [name for name, file in library_calls(node) if _is_trusted(name, file, smooth)]
+
+
+def differentiated(node: Node) -> bool:
+    """Whether `node` is part of a derivative: a Hessian's first step, or one in the model."""
+    scopes = (str(eqn.source_info.name_stack) for eqn in node.origin)
+    return bool(node.derived_from) or any("jvp(" in scope for scope in scopes)
+
+
+def inside_continuous_function(node: Node) -> bool:
+    return bool(trusted_functions(node))
 
 
 def inside_smooth_function(node: Node) -> bool:
-    return _inside(node, SMOOTH_FUNCTIONS)
+    return bool(trusted_functions(node, smooth=True))
+
+
+def library_calls(node: Node) -> Iterator[tuple[str, str]]:
+    """The name and file of the library functions that `node` is a part of, innermost first.
+
+    They end at the user's code: a function does not answer for one that it was given.
+    """
+    for eqn in reversed(node.origin):
+        for name, file in _functions(eqn):
+            if not is_library(file):
+                return
+            yield name.lstrip("_"), file
 
 
 def inside_jax_function(node: Node, name: str) -> bool:
-    found = (function for eqn in node.origin for function in _functions(eqn))
-    return any(file.startswith(JAX) and own.lstrip("_") == name for own, file in found)
-
-
-def _inside(node: Node, names: frozenset[str]) -> bool:
-    return any(_among(names, *function) for eqn in node.origin for function in _functions(eqn))
+    return any(own == name and file.startswith(JAX) for own, file in library_calls(node))
 
 
 def _functions(eqn: Any) -> Iterator[tuple[str, str]]:
-    """The name and file of the library functions that `eqn` calls, or is a part of."""
+    """The function that `eqn` calls, if it is a library's, and those that it is a part of."""
     if (callee := eqn.params.get("call_jaxpr", eqn.params.get("jaxpr"))) is not None:
         name, _, file = getattr(callee, "jaxpr", callee).debug_info.func_src_info.partition(" at ")
-        yield name, file
-    for frame in _frames(eqn):
-        if not is_library(frame.file_name):
-            return
-        yield frame.function_name, frame.file_name
+        if is_library(file):
+            yield name, file
+    yield from ((frame.function_name, frame.file_name) for frame in _frames(eqn))
 
 
-def _among(names: frozenset[str], name: str, file: str) -> bool:
+def _is_trusted(name: str, file: str, smooth: bool) -> bool:
     if file.startswith(_SAMPLERS):
         law, _, method = name.partition(".")
         discrete = getattr(getattr(samplers, law, None), "discrete", None)
         if law in _SMOOTH_LAWS:
             return method in ("cdf", "inverse_cdf", "log_prob")
-        bends = method == "cdf" and names is SMOOTH_FUNCTIONS
-        return discrete is False and method in ("cdf", "inverse_cdf") and not bends
+        return discrete is False and (method == "inverse_cdf" or (method == "cdf" and not smooth))
     if file == __file__:
         return name == smoothly.__name__
-    return file.startswith(JAX) and name.lstrip("_") in names
+    names = SMOOTH_FUNCTIONS if smooth else CONTINUOUS_FUNCTIONS
+    return file.startswith(_MATHEMATICS) and name in names
