@@ -6,11 +6,16 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from .estimators.endless import LEAST_TURNS
 from .estimators.primitives import REARRANGING, TRANSCENDENTAL
 from .estimators.program import Node, Program, Var
 
 _UNIFORM_COST = 10
 _TURNS = 16  # assumed of a `while` loop
+_LOOP_WORK, _TURN_COST = (
+    2**34,
+    32,
+)  # of all lanes, before a loop counts as endless; of a turn itself
 
 
 def operation_cost(node: Node) -> int:
@@ -21,6 +26,12 @@ def operation_cost(node: Node) -> int:
 def turns_of(node: Node) -> int:
     """How often it runs its bodies."""
     return _TURNS if node.name == "while" else int(node.params.get("length", 1))
+
+
+def most_turns(loop: Node, lanes: int) -> int:
+    """After so many, a `while` that runs in these lanes at once counts as endless."""
+    each = _TURN_COST + sum(map(program_work, loop.bodies))
+    return max(LEAST_TURNS, _LOOP_WORK // (each * max(lanes, 8)))
 
 
 def work(program: Program) -> int:

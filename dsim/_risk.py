@@ -12,6 +12,7 @@ import numpy as np
 
 from ._api import announce, posed
 from ._arguments import check_method, check_whole
+from ._cost import work
 from ._engine.budget import Budget
 from ._engine.moments import Floats
 from ._means.diagnostics import Severity, shared_noise
@@ -23,12 +24,15 @@ from ._quantiles.levels import Findings, cvar_by_excess, quantile_by_ratio
 from ._quantiles.ranking import LEAST_IN_TAIL, NoDensity, Outputs
 from ._results import Gradient
 from .estimators import FD, GLR, SPA
+from .estimators.endless import has_loop
 from .estimators.errors import NotApplicableError
 from .estimators.ranks import Ranks
 from .estimators.rule import Estimator
 from .optim._display.quantities import critical_value
 
 _FIRST_ATTEMPT = 2**14
+_GROWTH, _LONG_WORK = 32, 2**28  # a run of more work follows one that is so many times smaller
+_LEAST_KEPT, _RANKING_COST = 1024, 100  # replications; the work of each, beside the model's
 _FORMS = ("ratio", "standard", "symmetric")
 
 
@@ -108,7 +112,8 @@ def quantile(
             ratio = partial(quantile_by_ratio, outputs, ranking, estimator, pose)
             return _sounder(ratio, batched) if fallback else ratio() if by_ratio else batched()
 
-        found = _found(problem, attempt, budget, _least(np.minimum(alphas, 1 - alphas), budget))
+        least = _least(np.minimum(alphas, 1 - alphas), budget)
+        found = _found(problem, attempt, budget, least, smallest=max(8 * least, 8 * (size or 0)))
     densities = (
         found.density[0],
         budget.with_rounding(found.density[0], found.density[1], found.method),
@@ -157,7 +162,8 @@ def cvar(
             outputs, pose = Outputs(problem, budget), partial(Problem, model, theta, args, wrt)
             return cvar_by_excess(outputs, outputs.rank(alphas.ravel()), estimator, pose, sign)
 
-        found = _found(problem, attempt, budget, _least(mass, budget))
+        least = _least(mass, budget)
+        found = _found(problem, attempt, budget, least, smallest=8 * least)
     result = Gradient(**_fields(problem, budget, found, alphas.shape, began))
     announce(result, found.troubles)
     return result
@@ -200,7 +206,7 @@ def order_statistic(
     batches = Batches(size, [Ranks(r, r) for r in places], form == "symmetric")
     with posed(model, theta, args, budget, wrt) as problem:
         attempt = partial(estimate_batches, problem, estimator, batches=batches)
-        found = _found(problem, attempt, budget, 128 * size)
+        found = _found(problem, attempt, budget, 128 * size, smallest=budget.n)
     result = Gradient(**_fields(problem, budget, found, np.shape(rank), began))
     announce(result, found.troubles)
     return result
@@ -218,18 +224,55 @@ def _sounder(ratio: Callable[[], Findings], batched: Callable[[], Findings]) -> 
         raise
     except NotApplicableError:
         return batched()
-    if biased(found) and found.stopped != "interrupt":
-        with contextlib.suppress(NotApplicableError):
-            return min(found, batched(), key=biased)
-    return found
+    try:
+        return min(found, batched(), key=biased) if biased(found) else found
+    except NotApplicableError:
+        return found
+    except KeyboardInterrupt:
+        return replace(found, stopped="interrupt")
 
 
 def _found(
-    problem: Problem, attempt: Callable[[Budget], Findings], budget: Budget, least: int
+    problem: Problem,
+    attempt: Callable[[Budget], Findings],
+    budget: Budget,
+    least: int,
+    smallest: int,
 ) -> Findings:
+    """`smallest` is the least n of a run that is made only so that Ctrl-C has a result to keep."""
     problem.require_parameters()
-    found = _repeated(attempt, budget, least) if budget.tolerant else attempt(budget)
+    if budget.tolerant:
+        found = _repeated(attempt, budget, least)
+    else:
+        found = _after_smaller(attempt, budget, _smaller_sizes(problem, budget.n, smallest))
     return replace(found, troubles=list(dict.fromkeys([*shared_noise(problem), *found.troubles])))
+
+
+def _smaller_sizes(problem: Problem, n: int, smallest: int) -> list[int]:
+    """Rising. Together they add a thirtieth to a long run, and a short one has none."""
+    program, sizes = problem.simulation.program, [n]
+    longest = 0 if has_loop(program) else _LONG_WORK / (work(program) + _RANKING_COST)
+    while sizes[0] > longest and sizes[0] // _GROWTH >= max(smallest, _LEAST_KEPT):
+        sizes.insert(0, sizes[0] // _GROWTH)
+    return sizes[:-1]
+
+
+def _after_smaller(
+    attempt: Callable[[Budget], Findings], budget: Budget, sizes: list[int]
+) -> Findings:
+    """A run gives nothing until its last pass, so Ctrl-C keeps the largest that is whole."""
+    found = None
+    try:
+        for n in sizes:
+            with contextlib.suppress(NotApplicableError):  # a larger sample may tell otherwise
+                found = attempt(replace(budget, n=n, progress=False))
+                if found.stopped == "interrupt":
+                    return found
+        return attempt(budget)
+    except KeyboardInterrupt:
+        if found is None:
+            raise
+        return replace(found, stopped="interrupt")
 
 
 def _repeated(attempt: Callable[[Budget], Findings], budget: Budget, least: int) -> Findings:

@@ -7,14 +7,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from .endless import Endless, has_loop, watching
 from .program import Const, Node, Program, Var
 
 
 class Scope(NamedTuple):
-    """The values computed so far, and the steps that the enclosing scans have reached."""
+    """The values computed so far, and the steps that the enclosing scans have reached.
+
+    `vmap` runs a branch or a turn for all rows if any needs it. `reached` is false in the others.
+    """
 
     values: dict[Var, Any]
     steps: tuple[Any, ...] = ()
+    reached: Any = True
 
     def read(self, var: Var) -> Any:
         return var.value if isinstance(var, Const) else self.values[var]
@@ -48,6 +53,10 @@ class Interpreter:
         """A further condition for every `while` loop."""
         return True
 
+    def require(self, holds: Any, fault: Any, state: Any) -> Any:
+        """The state, with `fault` noted unless `holds`, if the state keeps faults."""
+        return state
+
     def scan(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
         carries = node.params["carries"]
 
@@ -71,17 +80,25 @@ class Interpreter:
         test, body = node.bodies
 
         # The test runs inside the step, because it may change the state too.
-        def tested(carry: list, state: Any) -> tuple:
+        def tested(scope: Scope, carry: list, state: Any) -> tuple:
             (go,), state = self.run(test, scope, carry, state)
             return jnp.logical_and(go, self.may_continue(state)), carry, state
 
-        _, carry, state = lax.while_loop(
-            lambda now: now[0],
-            lambda now: tested(*self.run(body, scope, now[1], now[2])),
-            tested(operands, state),
-        )
-        return carry, state
+        def turn(now: tuple) -> tuple:
+            inner = scope._replace(reached=now[0])
+            return tested(inner, *self.run(body, inner, now[1], now[2]))
+
+        go, carry, state = tested(scope, operands, state)
+        start = go if scope.reached is True else go & scope.reached, carry, state
+        with watching(node):
+            go, carry, state = lax.while_loop(lambda now: now[0], turn, start)
+        return carry, self.require(~go, Endless(node), state)
 
     def branch(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
-        branches = [partial(self.run, body, scope, ()) for body in node.bodies]
+        def inside(case: int) -> Scope:
+            if not has_loop(node.bodies[case]):
+                return scope
+            return scope._replace(reached=jnp.logical_and(scope.reached, operands[0] == case))
+
+        branches = [partial(self.run, body, inside(i), ()) for i, body in enumerate(node.bodies)]
         return lax.switch(operands[0], branches, state)

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from .endless import has_loop
 from .flow import prune
 from .program import CONTROL, Const, Node, Program, Var
 
-CERTAIN = "certain"  # a parameter of a `while` that is sure to be reached
+CERTAIN = "certain"  # a parameter of a loop or a branch that is sure to be reached
 
 
 def simplify(program: Program) -> Program:
@@ -35,7 +36,8 @@ def _without_invariants(loop: Node, body: Program, outside: list[Node]) -> Progr
     changing, invariant = set(body.inputs), []
     for node in body.nodes:
         # A `while` that would never have begun might never end.
-        risky = node.name == "while" and not (loop.params.get("length") or CERTAIN in node.params)
+        certain = loop.params.get("length") or CERTAIN in node.params
+        risky = not certain and (node.name == "while" or has_loop(*node.bodies))
         if risky or changing.intersection(node.reads):
             changing.update(node.outputs)
         else:
@@ -71,7 +73,13 @@ def _merge(program: Program, outer: dict[Hashable, Any], same: dict[Var, Var]) -
 
 
 def _signature(node: Node) -> Hashable:
-    if node.bodies or not all(isinstance(value, Hashable) for value in node.params.values()):
+    if node.bodies:
+        return node
+    # 0.0 and -0.0 are equal, yet not the same.
+    params = tuple((k, repr(x) if isinstance(x, float) else x) for k, x in node.params.items())
+    try:
+        hash(params)
+    except TypeError:
         return node
     operands = (
         (var.shape, var.dtype, var.value.tobytes())
@@ -79,4 +87,4 @@ def _signature(node: Node) -> Hashable:
         else var
         for var in node.inputs
     )
-    return node.primitive, tuple(node.params.items()), *operands
+    return node.primitive, params, *operands

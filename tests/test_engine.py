@@ -98,7 +98,7 @@ def test_antithetic_and_sobol_points_cut_the_error():
 def test_the_same_seed_gives_the_same_answer_on_any_cores_and_tiles(monkeypatch):
     first = dsim.gradient(square, 1.0, seed=3, n=3_000_000)
     assert dsim.gradient(square, 1.0, seed=4, n=3_000_000).grad != first.grad
-    monkeypatch.setattr(chunks, "_workers", lambda kernels: 1)
+    monkeypatch.setattr(chunks, "_threads", lambda kernels: 1)
     assert dsim.gradient(square, 1.0, seed=3, n=3_000_000).grad == first.grad
     monkeypatch.setattr(kernel, "_width", lambda *_: 64)
     retiled = dsim.gradient(dsim.Model(_square, 2), 1.0, seed=3, n=3_000_000)

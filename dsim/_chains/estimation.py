@@ -1,7 +1,6 @@
 """From a chain's goal and a budget to a result: choose, run, check, report."""
 
 import contextlib
-import threading
 import time
 from dataclasses import replace
 from typing import Any
@@ -108,13 +107,13 @@ def _by_differences(
     jumps = any(linked.obstacle(IPA(), leaf) for leaf in linked.wrt)
     steps, moves = stages.outline.moves(lambda theta: method.steps(theta, jumps, np), method.ends)
 
-    def tile(key: int, limits: Limits, span: tuple[int, int], halt: threading.Event) -> Totals:
-        own, gains = journey.tile(key, limits, span, halt), []
+    def tile(key: int, limits: Limits, span: tuple[int, int]) -> Totals:
+        own, gains = journey.tile(key, limits, span), []
         for number, move in enumerate(moves):
             theta = substitute(stages.theta, list(move), list(move.values()))
             shared, other = journey.shared._replace(theta=theta), subkey(key, number)
             try:
-                moved = journey.tile(key if method.common else other, limits, span, halt, shared)
+                moved = journey.tile(key if method.common else other, limits, span, shared)
             except ValueError as error:
                 raise MethodError(f"FD moved theta by a step, and then: {error}") from None
             gains.append(moved.sums.gain)
@@ -141,7 +140,11 @@ def _run(journey: Journey, budget: Budget, columns: slice, task: Any = None) -> 
         with contextlib.closing(journey.tiles(budget, task)) as coming:  # type: ignore[type-var]
             for tile in coming:
                 tiles.append(tile)
-                if budget.tolerant and _precise(Totals.joined(tiles), budget, columns):
+                if (
+                    budget.tolerant
+                    and not tile.steps
+                    and _precise(Totals.joined(tiles), budget, columns)
+                ):
                     stopped = "tolerance"
                     break
     except KeyboardInterrupt:

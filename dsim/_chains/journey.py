@@ -1,7 +1,6 @@
 """A chain's goal under one method: compiled, with the inputs of one call."""
 
 import functools
-import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -22,7 +21,7 @@ from .._problem import Problem
 from ..estimators import IPA
 from ..estimators.rule import Estimator, Refusal, Survey
 from ..estimators.steepness import Course, course_of, courses_of
-from ..estimators.walks import PHANTOM_FAULTS, Failure, Limits
+from ..estimators.walks import EARLY, PHANTOM_FAULTS, Failure, Lane, Limits
 from ..samplers.streams import splitmix64, subkey, to_uniform
 from .stages import Shared, Stages, limits_of
 from .totals import Totals
@@ -96,19 +95,20 @@ class Journey:
         goal, span = self.goal, (0, each * self.walker.width)
         if not goal.stop:
             goal = replace(goal, steps=min(goal.steps, max(_PILOT_STEPS, 4 * goal.burn_in)))
-        return self.tile(subkey(self.key ^ 2**63, 1), limits_of(goal), span, threading.Event())
+        return self.tile(subkey(self.key ^ 2**63, 1), limits_of(goal), span)
 
     def tile(
         self,
         key: int,
         limits: Limits,
         span: tuple[int, int],
-        halt: threading.Event,
         shared: Any = None,
+        log: list[Lane] | None = None,
     ) -> Totals:
-        lanes, counts, ticks = self.walker.compile().tile(
-            shared or self.shared, key, limits, span, halt
-        )
+        walker = self.walker.compile()
+        return self._totals(*walker.tile(shared or self.shared, key, limits, span, log))
+
+    def _totals(self, lanes: Lane, counts: Any, ticks: int) -> Totals:
         sums = jax.tree.map(lambda x: x[..., counts > 0], lanes.sums)
         alarms = sums.watched[len(sums.watched) - len(self.rule.alarms) :].sum(axis=-1)
         self.rule.check_alarms(alarms / max(sums.watched[0].sum(), 1))
@@ -122,19 +122,50 @@ class Journey:
         return Totals(sums, counts[counts > 0], ticks, self.goal.long_run, self.rule.baseline)
 
     def tiles(self, budget: Budget, task: Any = None) -> Iterator[Totals]:
-        """The run, in parts. `task` takes the place of `tile`, with its arguments."""
+        """The run, in parts. `task` takes the place of `tile`, with its first arguments.
+
+        Ctrl-C before the first part is done may yield what there is of it, and is then raised.
+        """
         self.walker.compile()
-        halt, limits = threading.Event(), limits_of(self.goal)
-        spans = self._spans(budget)
+        limits, spans = limits_of(self.goal), self._spans(budget)
+        log: list[Lane] = []
 
         def chunk(span: tuple[int, int]) -> Totals:
-            return (task or self.tile)(budget.key, limits, span, halt)
+            if task:
+                return task(budget.key, limits, span)  # type: ignore[no-any-return]
+            first = span[0] == 0 and span[1] <= self.walker.width  # with one path to a lane
+            return self.tile(budget.key, limits, span, log=log if first else None)
 
-        with chunks(chunk, [self.walker], budget.n, 1, budget.progress, spans) as results:
-            try:
-                yield from (totals for _, totals in results)
-            finally:
-                halt.set()
+        try:
+            with chunks(chunk, [self.walker], budget.n, 1, budget.progress, spans) as results:
+                for _, totals in results:
+                    log.clear()
+                    yield totals
+        except KeyboardInterrupt:
+            if totals_so_far := self._cut_short(list(log)):
+                yield totals_so_far
+            raise
+
+    def _cut_short(self, log: list[Lane]) -> Totals | None:
+        """Stationary paths that are well past their burn-in are a shorter run of the same goal.
+
+        Their earlier sums take the place of the segments, so that a transient still shows.
+        """
+        if self.goal.kind != "stationary" or not log:
+            return None
+        used, burn_in = log[-1].sums.watched[0] > 0, self.goal.burn_in
+        steps = np.array([lanes.sums.watched[0][used] for lanes in log]) - burn_in
+        counted, past = steps.mean(axis=1), np.flatnonzero(steps[:-1].min(axis=1) > 0)
+        if not past.size or steps[-1].min() < limits_of(self.goal).memory:
+            return None
+        nearest = (past[abs(np.log(counted[past] / counted[-1] / x)).argmin()] for x in EARLY)
+        places = [-1, *nearest]
+        sums = log[-1].sums._replace(
+            gain=np.stack([log[i].sums.gain[0] for i in places]),
+            slope=np.stack([log[i].sums.slope[0] for i in places]),
+        )
+        totals = self._totals(log[-1]._replace(sums=sums), used.astype(int), 0)
+        return replace(totals, steps=tuple(counted[places]))
 
     def failure(self, code: int) -> Exception:
         goal, method = self.goal, self.rule.method.upper()

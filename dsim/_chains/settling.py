@@ -58,6 +58,12 @@ def method_troubles(
 def goal_troubles(journey: Journey, totals: Totals, found: Ratio) -> Iterator[Trouble]:
     """Those that any method would have."""
     yield from value_troubles(*_as_columns(journey, totals, found, totals.n))
+    if totals.steps:
+        yield Trouble(
+            Severity.SPARSE,
+            f"The paths were interrupted after {totals.steps[0]:,.0f} of their "
+            f"{journey.goal.steps:,} steps. The result is that of so short a run.",
+        )
     if journey.goal.kind == "stationary":
         yield from _transients(journey, totals)
 
@@ -66,8 +72,9 @@ def _transients(journey: Journey, totals: Totals) -> Iterator[Trouble]:
     """Compares the beginning of the counted steps with their rest, on several scales."""
     gain, slope, steps = totals.sums.gain, totals.sums.slope, journey.goal.steps
     stderr = stderr_of(totals.ratio().errors)
+    steps, *first_steps = totals.steps or (steps, *np.ceil(np.multiply(EARLY, steps)))
     for number in range(len(EARLY), 0, -1):
-        share = np.ceil(EARLY[number - 1] * steps) / steps
+        share = first_steps[number - 1] / steps
         if not 0 < gain[number, -1].sum() < gain[0, -1].sum():
             continue
         early = totals.ratio(gain[number], slope[number])

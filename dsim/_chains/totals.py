@@ -34,6 +34,9 @@ class Totals:
     ticks: int
     long_run: bool
     baseline: bool  # whether the controls are to be used
+    steps: tuple[
+        float, ...
+    ] = ()  # counted in each segment of the sums, if the paths were cut short
 
     @staticmethod
     def joined(tiles: list["Totals"]) -> "Totals":

@@ -1,6 +1,5 @@
 """Compiles a walk into a loop over ticks of many lanes, and runs tiles of replications on it."""
 
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..estimators.walks import Lane, Limits, Walk
 
 _WIDTH, _ACCELERATOR_WIDTH, _TILE_BYTES = 256, 2**16, 2**26
 _TICKS_AT_ONCE = 4  # between two looks at whether any lane has work left
-_SLICE_WORK = 2**30  # between two looks at Ctrl-C
+_SLICE_WORK = 2**30  # of one call
 
 
 def over_lanes(
@@ -105,13 +104,23 @@ class Walker:
         return lanes, int(passed.max())
 
     def tile(
-        self, shared: Any, key: int, limits: Limits, span: tuple[int, int], halt: threading.Event
+        self,
+        shared: Any,
+        key: int,
+        limits: Limits,
+        span: tuple[int, int],
+        log: list[Lane] | None = None,
     ) -> tuple[Lane, Any, int]:
-        """The lanes after a span of replications, how many each ran, and the ticks that it took."""
+        """The lanes after a span of replications, how many each ran, and the ticks that it took.
+
+        `log` gets the lanes after 1, 2, 4, 8... calls, and ends with the latest.
+        """
         counts = shares(span[1], self.width)
-        lanes, total = self.start(span[0], counts), 0
+        lanes, total, calls = self.start(span[0], counts), 0, 0
         ticks = max(_SLICE_WORK // (self.width * (self.work + 1)), 1)
-        while lanes.left.any() and not (lanes.fault.any() or halt.is_set()):
+        while lanes.left.any() and not lanes.fault.any():
             lanes, passed = self.advance(shared, key, limits, lanes, ticks)
-            total += passed
+            if log is not None:
+                log[calls.bit_length() :] = [lanes]
+            total, calls = total + passed, calls + 1
         return lanes, counts, total

@@ -6,6 +6,7 @@ lanes alike, and leave its programs to the `runner`.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -20,12 +21,14 @@ from .._native.code import Unsupported
 from .._native.expansions import EXPANSIONS
 from ..estimators.program import Program, trace
 from ..samplers.streams import Stream
+from .halting import interruptibly, new_flag
 from .inlining import call, flattened
-from .lanes import Lanes
+from .lanes import Lanes, unhalted
 
 Devices = tuple[Any, ...]  # none stands for JAX's default device
 
 _AXIS = "lanes"
+_NEVER_SET = new_flag()
 # Older versions of XLA drop optimisation barriers before they fuse.
 _CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 
@@ -39,11 +42,17 @@ def compiler_options(devices: Devices) -> dict[str, Any] | None:
     return dict(_CPU_OPTIONS) if on_cpu(devices) else None
 
 
+Turn = Callable[[Array, Any], tuple[Any, Any]]  # (number, state) -> (state, has it failed?)
+
+
 class Runner(Protocol):
     def replicate(self, program: Program, inputs: Sequence[Any], stream: Stream) -> list[Array]:
         """The program's last input is a vector of uniforms."""
 
     def apply(self, program: Program, shared: Sequence[Any], own: Sequence[Any]) -> list[Array]: ...
+
+    def repeat(self, count: Array, turn: Turn, state: Any) -> Any:
+        """The state after `count` turns. It may stop sooner, after one that has failed."""
 
 
 class OneLane:
@@ -53,24 +62,37 @@ class OneLane:
     def apply(self, program: Program, shared: Sequence[Any], own: Sequence[Any]) -> list[Array]:
         return call(program, [*shared, *own])
 
+    def repeat(self, count: Array, turn: Turn, state: Any) -> Any:
+        return lax.fori_loop(0, count, lambda *now: turn(*now)[0], state)
+
 
 class AllLanes:
+    def __init__(self, flag: Any = None) -> None:
+        self.flag = flag
+
     def replicate(self, program: Program, inputs: Sequence[Any], stream: Stream) -> list[Array]:
         given = [jnp.asarray(x, var.dtype) for x, var in zip(inputs, program.inputs, strict=False)]
-        return Lanes(program, stream.lanes.size, stream)(given)
+        return Lanes(program, stream.lanes.size, stream, flag=self.flag)(given)
 
     def apply(self, program: Program, shared: Sequence[Any], own: Sequence[Any]) -> list[Array]:
-        return Lanes(program, own[0].shape[-1], own=len(own)).on(shared, own)
+        return Lanes(program, own[0].shape[-1], own=len(own), flag=self.flag).on(shared, own)
+
+    def repeat(self, count: Array, turn: Turn, state: Any) -> Any:
+        def goes_on(now: tuple) -> Any:
+            return (now[0] < count) & ~now[2] & unhalted(self.flag, now[0])
+
+        start = jnp.zeros_like(count), state, np.False_
+        return lax.while_loop(goes_on, lambda now: (now[0] + 1, *turn(*now[:2])), start)[1]
 
 
 Function = Callable[[Runner, Any, Any], Any]
 
 
-def across(devices: Devices, function: Function) -> Callable[[Any, Any], Any]:
+def across(devices: Devices, function: Function, flag: Any = None) -> Callable[[Any, Any], Any]:
     """For XLA to trace. Each device takes some lanes, and all get all the results."""
 
     def whole(shared: Any, own: Any) -> Any:
-        return function(AllLanes(), shared, own)
+        return function(AllLanes(flag), shared, own)
 
     def part(shared: Any, own: Any) -> Any:
         count = jax.tree.leaves(own)[0].shape[-1]
@@ -106,7 +128,12 @@ def _lowered(function: Function, shared: Any, own: Any, devices: Devices) -> jax
     placed: Any = (
         {"in_shardings": NamedSharding(_mesh(devices), PartitionSpec())} if devices else {}
     )
-    return jax.jit(across(devices, function), **placed).lower(shared, own)
+
+    def halting(shared: Any, own: Any, flag: Array) -> Any:
+        # Other devices have only a copy of the flag.
+        return across(devices, function, None if devices else flag)(shared, own)
+
+    return jax.jit(halting, **placed).lower(shared, own, new_flag())
 
 
 class Executable:
@@ -124,16 +151,23 @@ class Executable:
                 with contextlib.suppress(Unsupported):
                     self._native = self._natively(function, *self._shapes)
             if not self._native:
-                options = compiler_options(devices)
-                self._xla = _lowered(function, *self._shapes, devices).compile(options)  # type: ignore[call-arg]
+                lowered = _lowered(function, *self._shapes, devices)
+                compile = jax.enable_x64(True)(lowered.compile)
+                self._xla = _waited(functools.partial(compile, compiler_options(devices)))
         self.flexible = bool(self._native)
 
-    def __call__(self, shared: Any, own: Any) -> Any:
+    def __call__(self, shared: Any, own: Any, brief: bool = False) -> Any:
+        """Ctrl-C can stop it, unless it is known to be `brief`."""
+        run = functools.partial(self._run, shared, own)
+        return run(_NEVER_SET) if brief else interruptibly(run)
+
+    def _run(self, shared: Any, own: Any, flag: Any) -> Any:
         if self._native:
-            return self._results.unflatten(self._native(*map(jax.tree.leaves, (shared, own))))
+            results = self._native(jax.tree.leaves(shared), jax.tree.leaves(own), flag)
+            return self._results.unflatten(results)
         with jax.enable_x64(True):  # the setting belongs to one thread
             given = jax.tree.map(_cast, (shared, own), self._shapes)
-            return jax.tree.map(np.asarray, self._xla(*given))
+            return jax.tree.map(np.asarray, self._xla(*given, flag))
 
     def _natively(self, function: Function, shared: Any, own: Any) -> machine.Native:
         lane = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), own)
@@ -141,8 +175,12 @@ class Executable:
         self._results: Any = jax.tree.structure(traced.result)
         leaves = jax.tree.leaves(own)
         return machine.Native(
-            flattened(traced.program, EXPANSIONS), len(leaves), leaves[0].shape[-1]
+            flattened(traced.program, EXPANSIONS), len(leaves), leaves[0].shape[-1], _waited
         )
+
+
+def _waited(compile: Callable[[], Any]) -> Any:
+    return interruptibly(lambda _: compile())
 
 
 def _cast(x: Any, like: Any) -> Any:

@@ -5,12 +5,12 @@ import contextlib
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
 from .._cost import memory_limit, power_of_two_below
 from ..optim._display.progress import progress_bar
 from .backends import Devices, on_cpu
+from .halting import workers
 
 T = TypeVar("T")
 
@@ -38,8 +38,7 @@ def chunks(
     spans: Iterable[tuple[int, int]] | None = None,
 ) -> Iterator[Iterator[tuple[tuple[int, int], T]]]:
     """`task((start, count))` for consecutive spans of replications, in order."""
-    workers = _workers(kernels)
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="dsim")
+    threads = _threads(kernels)
     bar = progress_bar(progress, total=total * streams, unit=" replications", unit_scale=True)
 
     def results(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
@@ -56,17 +55,14 @@ def chunks(
 
     def in_threads(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
         submitted = ((span, pool.submit(task, span)) for span in spans)
-        ahead = collections.deque(itertools.islice(submitted, 2 * workers))
+        ahead = collections.deque(itertools.islice(submitted, 2 * threads))
         while ahead:
             span, future = ahead.popleft()
             yield span, future.result()
             ahead.extend(itertools.islice(submitted, 1))
 
-    try:
+    with workers(threads) as pool, contextlib.closing(bar):
         yield results(spans or spans_for(kernels, total, streams))
-    finally:
-        bar.close()
-        pool.shutdown(cancel_futures=True)
 
 
 def spans_for(
@@ -90,6 +86,6 @@ def spans_for(
         start += count
 
 
-def _workers(kernels: Sequence[Sized]) -> int:
+def _threads(kernels: Sequence[Sized]) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, min(cores or 1, int(memory_limit() / max(kernel.bytes for kernel in kernels))))

@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 
 from .. import samplers
 from ..estimators.interpreter import Interpreter
-from ..estimators.program import CUSTOM, Node, Program, Var, emit, trace
+from ..estimators.program import CONTROL, CUSTOM, Node, Program, Var, emit, trace
 from ..estimators.simplify import CERTAIN, simplify
 from ..samplers.marker import invert
 
@@ -41,7 +41,7 @@ _call_p.def_abstract_eval(
 def call(program: Program, operands: Sequence[Any]) -> list[Array]:
     """For `flattened` to replace. It is not traced again, and keeps its own precision."""
     nodes = (
-        replace(node, params=node.params | {CERTAIN: True}) if node.name == "while" else node
+        replace(node, params=node.params | {CERTAIN: True}) if node.name in CONTROL else node
         for node in program.nodes
     )
     program = replace(program, nodes=tuple(nodes))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._cost import peak_bytes, power_of_two_below, require_memory, work
+from ..estimators.endless import has_loop
 from ..estimators.flow import Flow
 from ..estimators.freshness import views
 from ..estimators.program import Program, trace
@@ -24,6 +25,7 @@ from .moments import Floats, Moments
 _CACHE_BYTES, _NARROW, _WIDE = 2**17, 256, 1024
 _TILE_BYTES, _TILE_WORK = 2**26, 2**30
 _ACCELERATOR_WIDTH = 2**16
+_BRIEF_WORK = 2**25  # of a call that Ctrl-C can wait for
 _RECORDED, _STORING_COST = 2**17, 200  # numbers in one call; the work of each, in additions
 
 
@@ -64,6 +66,7 @@ class Kernel:
         self.program = simplify(trace(function, *shapes, u).program)
         self.shapes = [var.shape for var in self.program.outputs[:-1]]
         self.work, each = work(self.program), _bytes_each(self.program)
+        self._loops = has_loop(self.program)
         self._lanes = _width(self.work, each, on_cpu(devices))
         self.width, self.bytes = (
             self._lanes << max(len(devices) - 1, 0).bit_length(),
@@ -128,7 +131,18 @@ class Kernel:
 
     def _call(self, inputs: Sequence[Any], key: int, start: int, count: int) -> Any:
         offsets = self._offsets(count if self._executable.flexible else self.width)
-        return self._executable(self._span(inputs, key, start, count), offsets)
+        brief = count * self.work < _BRIEF_WORK and not self._loops
+        return self._executable(self._span(inputs, key, start, count), offsets, brief)
+
+    def _existing(self, span: _Span, turn: Array, offsets: Array) -> Array:
+        """Lanes past the last replication repeat the tile's first, whose loops must run anyway."""
+        if not self._loops:
+            return offsets
+        return jnp.where(offsets < span.count - turn * self.width, offsets, 0)
+
+    def _failed(self, fault: Array) -> Any:
+        """Without a loop, the rest of a call takes no long time, so nothing looks."""
+        return jnp.any(fault != 0) if self._loops else np.False_
 
     def _stream(self, span: _Span, turn: Array, offsets: Array) -> Stream:
         start = span.start + turn * self.width
@@ -146,10 +160,11 @@ class Kernel:
                 )
                 return [jnp.where(fault == 0, columns[0], jnp.nan), *columns[1:], fault]
 
+            own = self._existing(span, number, offsets)
             if self._group == 1:
-                members = [x[None] for x in member(offsets)]
+                members = [x[None] for x in member(own)]
             else:
-                members = lax.map(member, jnp.stack([offsets, offsets + 1]))
+                members = lax.map(member, jnp.stack([own, own + 1]))
             members = lax.optimization_barrier(members)
             # Unlike a branch, a loop that takes no turn copies nothing.
             first = lax.fori_loop(number, 1, lambda *_: members, before[0])
@@ -159,18 +174,18 @@ class Kernel:
                 for x, y in zip(members, first, strict=True)
             ]
             sums = [total + x for total, x in zip(before[1], gaps, strict=False)]
-            return first, sums, [total + x * x for total, x in zip(before[2], gaps, strict=False)]
+            squares = [total + x * x for total, x in zip(before[2], gaps, strict=False)]
+            return (first, sums, squares), self._failed(members[-1])
 
         outputs = self._filled.outputs
         first = [jnp.zeros((self._group, *v.shape, *offsets.shape), v.dtype) for v in outputs]
         sums = [jnp.zeros((*v.shape, *offsets.shape)) for v in outputs[:-1]]
-        return lax.fori_loop(
-            0, lax.div(span.count + (self.width - 1), self.width), turn, (first, sums, sums)
-        )
+        count = lax.div(span.count + (self.width - 1), self.width)
+        return runner.repeat(count, turn, (first, sums, sums))
 
 
 class Recorder(Kernel):
-    """Gives only `values`, but of many tiles at a time."""
+    """Gives only `values`, but of many tiles at a time. Those after a fault may be NaN."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -193,13 +208,16 @@ class Recorder(Kernel):
         return power_of_two_below(_RECORDED / (self._columns * self._lanes))
 
     def _loop(self, runner: Runner, span: _Span, offsets: Array) -> Any:
-        def turn(number: Array, tiles: Array) -> Array:
-            columns = self.tile(runner, span.inputs, self._stream(span, number, offsets))
+        def turn(number: Array, tiles: Array) -> tuple:
+            stream = self._stream(span, number, self._existing(span, number, offsets))
+            columns = self.tile(runner, span.inputs, stream)
             new = jnp.concatenate([x.reshape(-1, *offsets.shape).astype(float) for x in columns])
-            return lax.dynamic_update_index_in_dim(tiles, new, number, axis=0)
+            return lax.dynamic_update_index_in_dim(tiles, new, number, axis=0), self._failed(
+                new[-1]
+            )
 
-        tiles = jnp.zeros((self._turns, self._columns, *offsets.shape))
-        return lax.fori_loop(0, lax.div(span.count + (self.width - 1), self.width), turn, tiles)
+        tiles = jnp.full((self._turns, self._columns, *offsets.shape), jnp.nan)
+        return runner.repeat(lax.div(span.count + (self.width - 1), self.width), turn, tiles)
 
 
 def split_rows(rows: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:

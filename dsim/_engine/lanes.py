@@ -4,15 +4,19 @@ Unlike `jax.vmap` it keeps that axis last, so that every operation is a contiguo
 operation, and it makes each uniform only where it is used.
 """
 
+import contextlib
+import functools
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._cost import operation_cost, program_work
+from .._cost import most_turns, operation_cost, program_work
+from ..estimators.endless import has_loop, watched
 from ..estimators.flow import Flow
 from ..estimators.indexing import bind_on_integers
 from ..estimators.primitives import ELEMENTWISE, INDEXING, REARRANGING
@@ -23,6 +27,7 @@ _WORTH_STORING = 6
 _WORTH_SKIPPING = 50  # the work of a branch that is run only if some lane takes it
 _FUSED = ELEMENTWISE | REARRANGING
 _FEW_UNIFORMS = 16  # these are made at once, which compiles faster
+_SMALL_STATE = 16  # numbers; a loop is checked for having come to rest if its test needs no more
 
 
 class _Value(NamedTuple):
@@ -48,15 +53,36 @@ def _places_one_row(node: Node) -> bool:
     return all(size == 1 or not any(padding) for size, padding in sizes)
 
 
+def unhalted(flag: Any, turn: Array) -> Any:
+    """Whether the flag of `halting.py`, if any, is unset. XLA would read a fixed place once."""
+    return True if flag is None else lax.dynamic_index_in_dim(flag, turn & 1, keepdims=False) == 0
+
+
+def _defined(node: Node) -> tuple[Var, ...]:
+    return (*node.outputs, *(var for body in node.bodies for var in body.inputs))
+
+
+def _differ(old: Array, new: Array, axes: int) -> Array:
+    """In any bit, along the first axes."""
+    if jnp.issubdtype(old.dtype, jnp.floating):
+        old, new = (lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}") for x in (old, new))
+    return jnp.any(old != new, axis=tuple(range(axes)))
+
+
 class Lanes:
     """`program` takes inputs that all replications share, and then `own` that they do not.
 
     Those are either one vector of `uniforms`, which are made here, or are given to `on`.
+    All `while` loops end once `flag` is set.
     """
 
-    def __init__(self, program: Program, width: int, uniforms: Any = None, own: int = 1) -> None:
-        self.program, self.width, self.uniforms = program, width, uniforms
-        self.varying = Flow(program).downstream(program.inputs[-own:])
+    def __init__(
+        self, program: Program, width: int, uniforms: Any = None, own: int = 1, flag: Any = None
+    ) -> None:
+        self.program, self.width, self.uniforms, self.flag = program, width, uniforms, flag
+        self.flow = Flow(program)
+        self.varying = self.flow.downstream(program.inputs[-own:])
+        self.reached: Any = np.True_  # the lanes that take this branch or turn; never none
         self.uses: Counter[Var] = Counter(program.outputs)
         for node, _ in program.walk():
             self.uses.update(set(node.inputs))
@@ -181,27 +207,60 @@ class Lanes:
     def loop(self, node: Node, scope: Scope, operands: list[_Value]) -> list[_Value]:
         """Turns until the last lane stops. Counters run on, shared, so each lane keeps a copy."""
         test, body = node.bodies
-        own = test.outputs[0] in self.varying
+        own, most = test.outputs[0] in self.varying, most_turns(node, self.width)
+        deciding = self.deciding(node) if watched(node) else []
 
-        def goes_on(carry: list[Array]) -> Array:
-            return self.pack(test.outputs, self.run(test, scope, self.unpack(body.inputs, carry)))[
-                0
-            ]
+        def goes_on(go: Any, carry: list[Array]) -> Array:
+            with self.only(go):
+                results = self.run(test, scope, self.unpack(body.inputs, carry))
+            return go & self.pack(test.outputs, results)[0]  # type: ignore[no-any-return]
+
+        def any_goes_on(now: tuple) -> Array:
+            going = now[0].any() & unhalted(self.flag, now[3])
+            return going & (now[3] < most) if watched(node) else going  # type: ignore[no-any-return]
 
         def turn(now: tuple) -> tuple:
-            go, carry, kept = now
-            results = self.run(body, scope, self.unpack(body.inputs, carry))
+            go, before, kept, turns = now
+            with self.only(go):
+                results = self.run(body, scope, self.unpack(body.inputs, before))
             kept = [
                 jnp.where(go, *pair)
                 for pair in zip(self.pack(node.outputs, results), kept, strict=True)
             ]
             shared = zip(body.inputs, kept, self.pack(body.inputs, results), strict=True)
             carry = [x if var in self.varying or not own else y for var, x, y in shared]
-            return go & goes_on(carry), carry, kept
+            moved = [_differ(before[i], carry[i], len(body.inputs[i].shape)) for i in deciding]
+            go &= functools.reduce(jnp.logical_or, moved) if moved else True
+            return goes_on(go, carry), carry, kept, turns + 1
 
         carry = self.pack(body.inputs, operands)
-        start = goes_on(carry), carry, self.pack(node.outputs, operands)
-        return self.unpack(node.outputs, lax.while_loop(lambda now: now[0].any(), turn, start)[2])
+        # Some lane is here. Unless it reads that, XLA moves a loop out of one that never begins.
+        go = goes_on(self.reached if own else self.reached.any(), carry)
+        start = go, carry, self.pack(node.outputs, operands), jnp.zeros((), jnp.int32)
+        return self.unpack(node.outputs, lax.while_loop(any_goes_on, turn, start)[2])
+
+    def deciding(self, loop: Node) -> list[int]:
+        """The places in the carry that the test depends on, if they are few and plain numbers.
+
+        A turn that changes none of them will be repeated for ever.
+        """
+        test, body = loop.bodies
+        inside = {*test.inputs, *body.inputs}
+        inside.update(v for part in loop.bodies for node, _ in part.walk() for v in _defined(node))
+        needed = self.flow.upstream(test.outputs, lambda edge: edge.source in inside)
+        state = {i: var for i, var in enumerate(body.inputs) if var in needed}
+        plain = all(
+            getattr(var.dtype, "kind", "") in ("b", "i", "u", "f") for var in state.values()
+        )
+        return list(state) if plain and sum(v.size for v in state.values()) <= _SMALL_STATE else []
+
+    @contextlib.contextmanager
+    def only(self, lanes: Any) -> Iterator[None]:
+        """In the block, a loop takes turns only for these lanes."""
+        before = self.reached
+        self.reached = before & lanes
+        yield
+        self.reached = before
 
     def branch(self, node: Node, scope: Scope, operands: list[_Value]) -> list[_Value]:
         def outputs_of(body: Program) -> Callable[[], list[Array]]:
@@ -212,11 +271,13 @@ class Lanes:
             return self.unpack(node.outputs, lax.switch(number.array, branches))
 
         def if_taken(case: int) -> list[Array]:
-            if program_work(node.bodies[case]) < _WORTH_SKIPPING:
+            body = node.bodies[case]
+            if program_work(body) < _WORTH_SKIPPING and not has_loop(body):
                 return branches[case]()
             blank = [_Value(jnp.zeros(var.shape, var.dtype), False) for var in node.outputs]
-            taken = jnp.any(number.array == case)
-            return lax.cond(taken, branches[case], lambda: self.pack(node.outputs, blank))
+            with self.only(number.array == case):
+                taken = self.reached.any()
+                return lax.cond(taken, branches[case], lambda: self.pack(node.outputs, blank))
 
         cases = zip(*map(if_taken, range(len(branches))), strict=True)
         chosen = [lax.select_n(jnp.broadcast_to(number.array, x[0].shape), *x) for x in cases]

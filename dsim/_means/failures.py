@@ -7,6 +7,7 @@ import numpy as np
 from .._engine.kernel import Kernel
 from .._model import arrange_uniforms
 from .._problem import Problem
+from ..estimators.endless import Endless
 from ..estimators.rule import Refusal, Rule
 
 _COUNTED_WORK = 2**32
@@ -49,12 +50,16 @@ def explain(job: _Job, key: int, start: int, count: int, total: int) -> Exceptio
     cost = kernel.work + 100 * sum(var.size for var in kernel.program.outputs)
     end = min(total, start + max(count, _COUNTED_WORK // (cost + 1000)))
     failed, first = 0, None
+    endless = [i for i, x in enumerate(job.rule.simulation.faults, 1) if isinstance(x, Endless)]
     for place in range(start, end, kernel.width):
         columns, faults = kernel.values(job.inputs, key, place, min(kernel.width, end - place))
         bad = np.flatnonzero((faults != 0) | ~np.isfinite(columns).all(axis=0))
         failed += len(bad)
         if first is None and len(bad):
             first = place + int(bad[0]), job.split(columns[:, bad[0]]), int(faults[bad[0]])
+        if np.isin(abs(faults), endless).any():  # each further one would take as long
+            failed = 0
+            break
     if first is None:
         return ValueError(
             "The outputs or their derivatives are finite, but too large for their variance to "
@@ -73,9 +78,10 @@ def explain(job: _Job, key: int, start: int, count: int, total: int) -> Exceptio
         cause = f"{job.rule.method.upper()} reran the model {job.rule.reruns}, and then: {cause}"
     flat = kernel.uniforms_of(key, number)[: job.rule.simulation.u.size]
     shown = f" (u = {flat.tolist()})" if flat.size <= 6 else ""
+    counted = f"{failed:,} of {'' if end == total else 'the first '}{end:,} replications, first "
     error = ReplicationError(
-        f"{cause}\nThis hit {failed:,} of {'' if end == total else 'the first '}{end:,} "
-        f"replications, first replication {number}{shown}. To reproduce it, call the model on "
+        f"{cause}\nThis hit {counted if failed else ''}"
+        f"replication {number}{shown}. To reproduce it, call the model on "
         "this error's attribute `u`, inside `with jax.enable_x64():`."
     )
     error.replication, error.u = number, arrange_uniforms(job.problem.model.uniforms, flat)

@@ -138,6 +138,18 @@ class Code:
         yield
         self.lines += [f"br label %{end}", f"{end}:"]
 
+    def return_if(self, rare: Value, result: int) -> None:
+        leave, onward = self._label(), self._label()
+        self.lines.append(
+            f"br {self.typed(rare)}, label %{leave}, label %{onward}, !prof {_SELDOM}"
+        )
+        self.lines += [f"{leave}:", f"ret i64 {result}", f"{onward}:"]
+
+    def halt_if_asked(self) -> None:
+        """Returns, once another thread has set the integer at %flag."""
+        flag = self.value("load volatile i64, ptr %flag, align 8", INDEX, False)
+        self.return_if(self.binary("icmp ne", flag, literal(0, INDEX), BOOL), 0)
+
     def unless(self, rare: Value, usual: Value, otherwise: Callable[[], Value]) -> Value:
         """`usual` where `rare` does not hold. The other is computed only if some lane needs it."""
         before, cold, last, end = (self._label() for _ in range(4))

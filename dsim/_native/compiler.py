@@ -2,13 +2,14 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 
-from .._cost import program_work
+from .._cost import most_turns, program_work
+from ..estimators.endless import has_loop, watched
 from ..estimators.program import Const, Node, Program, Var
 from .arrays import Array, Buffer, Memory, derived
-from .code import Unsupported, Value, literal
+from .code import BOOL, Unsupported, Value, literal
 from .indices import affine, as_value
 from .loops import LOOPS, UPDATES
 from .rewriting import Demand
@@ -22,14 +23,25 @@ Scope = dict[Var, Array]
 _CHEAP, _CHEAP_IF_LARGE, _LARGE, _FEW = 3, 8, 512, 32
 _MOST_REPEATED, _MOST_DEPTH = 200, 60  # instructions written twice; calls of Python within one
 _WORTH_SKIPPING = 20  # the work of a branch that is run only if some lane takes it
+_LONG_SCAN = 2**16  # the work of one that can be halted
+_TURNS_ONCE_ENDLESS = 4096  # so that a loop that is endless in every lane is waited for only once
 
 
 class Compiler:
-    """`varying` holds the variables of `program` that may differ among the lanes."""
+    """`varying` holds the variables of `program` that may differ among the lanes.
+
+    Attributes:
+        loops: The loops that are not watched. If one is endless, the code returns its place here,
+            counted from 1.
+    """
 
     def __init__(self, memory: Memory, program: Program, varying: Collection[Var]) -> None:
         self.memory, self.code, self.varying = memory, memory.code, varying
         self.demand = Demand(program)
+        self.loops: list[Node] = []
+        self._reached = literal(True, bool)  # the lanes that take this branch or turn; never none
+        watching = (node for node, _ in program.walk() if node.name == "while" and watched(node))
+        self._limits = {node: self._cell(most_turns(node, self.code.width)) for node in watching}
 
     def run(
         self,
@@ -140,6 +152,8 @@ class Compiler:
         ]
         if length:
             with self.code.counting(as_value(length)) as turn:
+                if length * program_work(body) > _LONG_SCAN:
+                    self.code.halt_if_asked()
                 step = affine(self.code, turn, -1, length - 1) if node.params["reverse"] else turn
                 given = [*(b.array for b in carry), *(row(x, 0, step) for x in sequences)]
                 results = self.run(body, scope, given, carry)
@@ -154,18 +168,48 @@ class Compiler:
         uneven = test.outputs[0] in self.varying
         counters = [i for i, buffer in enumerate(carry) if uneven and not buffer.lanes]
         copies = {i: self.memory.copy(carry[i].array, lanes=True) for i in counters}
-        going = self.memory.copy(Array.full((), literal(True, bool)), uneven)
+        first = self._reached if uneven else literal(True, bool)
+        going, turns = self.memory.copy(Array.full((), first), uneven), self._cell(0)
         with code.loop() as end:
-            (wanted,) = self.run(test, scope, [b.array for b in carry])
+            with self._only(going.load(())):
+                (wanted,) = self.run(test, scope, [b.array for b in carry])
             go = code.binary("and", going.load(()), wanted.at(()))
             going.store((), go)
             code.leave_unless(code.any(go), end)
-            results = self.run(body, scope, [b.array for b in carry], () if uneven else carry)
+            self._count_turn(node, turns, end)
+            with self._only(go):
+                results = self.run(body, scope, [b.array for b in carry], () if uneven else carry)
             counts = {i: self.memory.stored(results[i]) for i in counters}
             kept = [copies.get(i, buffer) for i, buffer in enumerate(carry)]
             self._assign(kept, [counts.get(i, x) for i, x in enumerate(results)], go)
             self._assign([carry[i] for i in counters], list(counts.values()))
         return [buffer.array for buffer in kept]
+
+    def _count_turn(self, loop: Node, turns: Buffer, end: str) -> None:
+        """Cuts the loop short if it is watched and endless, and else ends the whole call."""
+        code, limit = self.code, self._limits.get(loop)
+        code.halt_if_asked()
+        turns.store((), code.binary("add", turns.load(()), as_value(1)))
+        most = limit.load(()) if limit else as_value(most_turns(loop, code.width))
+        over = code.binary("icmp sgt", turns.load(()), most, BOOL)
+        if limit:
+            with code.when(over):
+                limit.store((), as_value(_TURNS_ONCE_ENDLESS))
+                code.leave_unless(literal(False, bool), end)
+        else:
+            self.loops.append(loop)
+            code.return_if(over, len(self.loops))
+
+    def _cell(self, first: int) -> Buffer:
+        return self.memory.copy(Array.full((), as_value(first)))
+
+    @contextlib.contextmanager
+    def _only(self, lanes: Value) -> Iterator[None]:
+        """In the block, a loop takes turns only for these lanes."""
+        before = self._reached
+        self._reached = self.code.binary("and", before, lanes) if lanes.lanes else before
+        yield
+        self._reached = before
 
     def _cond(self, node: Node, scope: Scope, number: Value) -> list[Array]:
         code = self.code
@@ -173,7 +217,9 @@ class Compiler:
         results = self._writable(blanks, [var in self.varying for var in node.outputs], set())
         for case, body in enumerate(node.bodies):
             taken = compare(code, "eq", number, literal(case, number.dtype))
-            always = taken.lanes and program_work(body) < _WORTH_SKIPPING
-            with contextlib.nullcontext() if always else code.when(code.any(taken)):
-                self._assign(results, self.run(body, scope, ()), taken)
+            always = taken.lanes and program_work(body) < _WORTH_SKIPPING and not has_loop(body)
+            with self._only(taken):
+                some = code.any(self._reached if taken.lanes else taken)
+                with contextlib.nullcontext() if always else code.when(some):
+                    self._assign(results, self.run(body, scope, ()), taken)
         return [buffer.array for buffer in results]

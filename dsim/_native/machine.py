@@ -3,24 +3,27 @@
 import ctypes
 import functools
 import importlib.util
+import operator
 import os
 import platform
 import sys
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._cost import power_of_two_below
+from ..estimators.endless import Endless
 from ..estimators.flow import Flow
 from ..estimators.program import Program, Var
 from .arrays import Buffer, Memory
 from .code import INDEX, Code, Value
 from .compiler import Compiler
 from .indices import as_value
+from .parameters import require_known
 from .rewriting import contracted, fused, with_reciprocals
 from .scalars import OPERATIONS
 
@@ -31,6 +34,7 @@ _MOST_BYTES = 2**26  # of scratch memory
 _ALIGNMENT = 64
 _SMALL = 600  # nodes
 _COMPILING = threading.Lock()
+_UNSET = np.zeros(1, np.int64)
 
 
 def available() -> bool:
@@ -72,11 +76,17 @@ def _scratch_limit(width: int) -> int:
 class Native:
     """`program` takes inputs that all lanes share, and then `own` that they do not.
 
+    Args:
+        wait: Calls the function that it is given, which spends a long time outside Python.
+
     Raises:
         Unsupported: If it is one for XLA.
     """
 
-    def __init__(self, program: Program, own: int, lanes: int) -> None:
+    def __init__(
+        self, program: Program, own: int, lanes: int, wait: Callable = operator.call
+    ) -> None:
+        require_known(program)
         self.program, self.own = contracted(with_reciprocals(program, own)), own
         self.width = min(vector_width(program, own), power_of_two_below(max(lanes, 2)))
         memory = self._written()
@@ -84,10 +94,13 @@ class Native:
             self.width //= 2
             memory = self._written()
         self._bytes, self._constants = memory.bytes, memory.constants
-        self._function = _compiled(_module(memory.code), owner=self)
+        self._function = wait(functools.partial(_compiled, _module(memory.code), owner=self))
 
-    def __call__(self, shared: Sequence[Any], own: Sequence[Any]) -> list[Any]:
-        """Those in `own`, and the results, have a last axis of lanes."""
+    def __call__(self, shared: Sequence[Any], own: Sequence[Any], flag: Any = _UNSET) -> list[Any]:
+        """Those in `own`, and the results, have a last axis of lanes.
+
+        Once `flag[0]` is not 0, it returns soon, with results that mean nothing.
+        """
         count = np.shape(own[0])[-1]
         lanes = -(-count // self.width) * self.width
         filled = [
@@ -101,7 +114,9 @@ class Native:
         results = [np.empty((*var.shape, lanes), var.dtype) for var in self.program.outputs]
         table = np.array([x.ctypes.data for x in (*arrays, *results, *self._constants)], np.uintp)
         scratch = np.empty(self._bytes + _ALIGNMENT, np.uint8)
-        self._function(table.ctypes.data, -(-scratch.ctypes.data // _ALIGNMENT) * _ALIGNMENT, lanes)
+        aligned = -(-scratch.ctypes.data // _ALIGNMENT) * _ALIGNMENT
+        if endless := self._function(table.ctypes.data, aligned, flag.ctypes.data, lanes):
+            raise ValueError(str(Endless(self._loops[endless - 1])))
         return [x[..., :count] for x in results]
 
     def _written(self) -> Memory:
@@ -128,6 +143,7 @@ class Native:
             results = compiler.run(each, scope, [x.array for x in parts[: self.own]])
             for buffer, x in zip(parts[self.own :], results, strict=True):
                 memory.write(buffer, x)
+        self._loops = compiler.loops
         return memory
 
 
@@ -154,22 +170,22 @@ declare void @llvm.x86.sse.stmxcsr(ptr)
 declare void @llvm.x86.sse.ldmxcsr(ptr)
 
 attributes #0 = {{ noinline {_FLUSHING} }}
-define internal void @body(ptr noalias %table, ptr noalias %scratch, i64 %lanes) #0 {{
+define internal i64 @body(ptr noalias %table, ptr noalias %scratch, ptr %flag, i64 %lanes) #0 {{
 {body}
-ret void
+ret i64 0
 }}
 
-define void @run(ptr %table, ptr %scratch, i64 %lanes) {{
+define i64 @run(ptr %table, ptr %scratch, ptr %flag, i64 %lanes) {{
 %mode = alloca i32
 call void @llvm.x86.sse.stmxcsr(ptr %mode)
 %usual = load i32, ptr %mode
 %flushing = or i32 %usual, {_FLUSH_TO_ZERO}
 store i32 %flushing, ptr %mode
 call void @llvm.x86.sse.ldmxcsr(ptr %mode)
-call void @body(ptr %table, ptr %scratch, i64 %lanes)
+%endless = call i64 @body(ptr %table, ptr %scratch, ptr %flag, i64 %lanes)
 store i32 %usual, ptr %mode
 call void @llvm.x86.sse.ldmxcsr(ptr %mode)
-ret void
+ret i64 %endless
 }}
 """
 
@@ -195,5 +211,5 @@ def _compiled(text: str, owner: Any) -> Any:
         engine.finalize_object()
         # The garbage collector would free these in any order, and the context must go last.
         weakref.finalize(owner, lambda: (engine.close(), context.close()))
-        signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+        signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3, ctypes.c_int64)
         return signature(engine.get_function_address("run"))

@@ -157,6 +157,8 @@ class _Sensitivity:
 
         def task(plan: Plan) -> Measurement:
             measured = measure(plan, budget, value)
+            if measured.outcome.stopped == "interrupt":  # the errors need the whole sample
+                raise KeyboardInterrupt
             self.part = measured.outcome.n // min(
                 power_of_two_below(in_tail / _ENOUGH_FOR_SLOPE), 16
             )
