@@ -17,7 +17,8 @@ from ._layout import Layout
 from ._loop import Loop
 from ._oracle import Oracle, Query, Sample
 from ._region import Space
-from ._report import report
+from ._report import fresh_values, interrupted, report
+from ._safeguards import reviewed
 from ._search import Search, run
 from ._settings import aimed, first_thetas, resumed, tolerance
 from ._solution import ConvergenceWarning, Solution, Solutions
@@ -72,32 +73,23 @@ def minimize(
     }
     with jax.enable_x64(True):
         kept = _Kept(_begin(**settings), settings) if resume is None else resumed(resume, settings)
-        search, stopped = run(aimed(kept.search, steps, bool(precise)), progress, precise)
+        search, stopped = run(aimed(kept.search, steps, bool(precise)), progress, reviewed, precise)
         verdicts, reports = zip(*report(search, stopped), strict=True)
-        values = _fresh_values(search, np.array([verdict.x for verdict in verdicts]))
+        x = np.array([verdict.x for verdict in verdicts])
+        values = fresh_values(search, x, hurried=interrupted(reports))
     results = Solutions(
         Solution(
             **fields,
-            value=own.mean(),
-            value_stderr=own.std(ddof=1) / np.sqrt(len(own)),
+            value=value,
+            value_stderr=stderr,
             seconds=time.perf_counter() - began,
             _resume=kept._replace(search=search),
         )
-        for fields, own in zip(reports, values, strict=True)
+        for fields, value, stderr in zip(reports, *values, strict=True)
     )
     for text in dict.fromkeys(text for result in results for text in result.warnings):
         warnings.warn(text, ConvergenceWarning, stacklevel=2)
     return results[0] if kept.settings["starts"] is None else results
-
-
-def _fresh_values(search: Search, x: Any) -> Any:
-    """For each run, on keys that neither the steps nor the error bars have used."""
-    count = max(search.step // 4, 32)
-    try:
-        record = search.ask(np.broadcast_to(x, (count, *x.shape)), 2**30 + np.arange(count))
-    except KeyboardInterrupt:
-        return np.full((len(x), 2), np.nan)
-    return np.where(np.isfinite(record.value), record.value, np.nan)[..., 0].T
 
 
 def _begin(

@@ -1,8 +1,11 @@
-"""Checks of single numbers."""
+"""Checks of single arguments."""
 
 import math
 import numbers
 from typing import Any
+
+import jax
+import optax
 
 
 def check_positive(name: str, value: Any, zero: bool = False) -> None:
@@ -16,3 +19,31 @@ def whole(name: str, value: Any) -> int:
     if not (real and 1 <= float(value) < 2**62 and float(value).is_integer()):
         raise ValueError(f"{name} must be a whole number, at least 1, but is {value!r}.")
     return int(value)
+
+
+def check_optimizer(optimizer: Any, theta: Any) -> optax.GradientTransformation:
+    """As a transformation that accepts `value`, once a step of it has been traced."""
+    methods = [getattr(optimizer, name, None) for name in ("init", "update")]
+    if isinstance(optimizer, type) or not all(map(callable, methods)):
+        raise TypeError(
+            "optimizer must be an optax transformation, such as optax.adam(0.01) or "
+            f"dsim.optim.robbins_monro(0.1), but is {optimizer!r}."
+        )
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(*methods)
+    elif not isinstance(optimizer, optax.GradientTransformation):
+        optimizer = optax.GradientTransformation(*methods)
+    optimizer = optax.with_extra_args_support(optimizer)
+    try:
+        jax.eval_shape(
+            lambda x, value: optimizer.update(x, optimizer.init(x), x, value=value), theta, 1.0
+        )
+    except (TypeError, ValueError, AttributeError) as error:
+        raise TypeError(
+            "This optimizer cannot take a step from theta, a noisy gradient and a noisy `value`, "
+            "which is all that a search gives it. optax.lbfgs and line searches need an exact "
+            "objective as `value_fn`, and optax.lookahead needs parameters of its own kind. Leave "
+            "`optimizer` out, or use one such as optax.adam; or write your own loop around "
+            f"dsim.surrogate, with a fixed key. It said: {error}"
+        ) from error
+    return optimizer

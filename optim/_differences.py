@@ -40,6 +40,7 @@ class Differences(ABC):
         x, (key, other) = query.x, jax.random.split(query.key)
         width = self.width or 0.1 * jnp.maximum(abs(x), 0.1 * query.size)
         width = width / (1.0 + query.step) ** self.decay
+        width = jnp.where(query.valuing, 0, width)
         above, below = jnp.minimum(x + width, query.high), jnp.maximum(x - width, query.low)
         directions = self.directions(other, x.size)
         signs = jnp.concatenate([directions, -directions, jnp.zeros((int(centre), x.size))])

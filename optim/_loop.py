@@ -11,11 +11,12 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from ._checks import check_optimizer
 from ._layout import Layout
 from ._multipliers import Duals, lagrangian, restraint
 from ._oracle import Oracle, Query, Sample
 from ._region import Region, Space
-from ._steps import SCALE_OF_ZERO, memory, self_tuning
+from ._steps import FIRST_SCALE, SCALE_OF_ZERO, memory, self_tuning
 
 GROWTH_LIMIT = 1e12
 _MOST_STEPS, _MOST_NUMBERS = 256, 2**20  # of a block
@@ -64,6 +65,7 @@ class Block(NamedTuple):
     alive: Any  # (runs,)
     numbers: Any  # (capacity,): each step's place in the run's stream of keys
     probing: Any
+    valuing: Any
     points: Any  # (capacity, runs, p + r)
 
 
@@ -89,11 +91,8 @@ class Loop:
         runs: int,
         compiler_options: dict[str, Any] | None = None,
     ) -> None:
-        if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
-            raise TypeError(
-                "optimizer must be an optax transformation, such as optax.adam(0.01) or "
-                f"dsim.optim.robbins_monro(0.1), but is {optimizer!r}."
-            )
+        if optimizer is not None:
+            optimizer = check_optimizer(optimizer, space.layout.tree(np.ones(space.layout.size)))
         self.oracle, self.space, self.layout = oracle, space, space.layout
         self.optimizer, self.constraints, self.runs = optimizer, constraints, runs
         each = runs * self.layout.size * (2 + constraints)
@@ -106,7 +105,8 @@ class Loop:
         unknown = abs(x).max() if self.space.projection else 0.0
         unknown = jnp.where(unknown > 0, unknown, jnp.where(width > 0, jnp.minimum(width, 1), 1))
         size = jnp.where(x == 0, SCALE_OF_ZERO * unknown, abs(x))
-        optimizer = (self.optimizer or self_tuning(size)).init(self.layout.tree(x))
+        scale = jnp.where(x == 0, size, FIRST_SCALE * size)
+        optimizer = (self.optimizer or self_tuning(scale)).init(self.layout.tree(x))
         tracker = self_tuning(spread).init(jnp.zeros_like(levels)) if levels.size else None
         rows = 1 + self.constraints
         duals = Duals.of(Sample(jnp.zeros(rows), jnp.zeros((rows, x.size)), None, None))
@@ -114,10 +114,11 @@ class Loop:
         return State(x, levels, key, size, limit, levels, 0 * x, optimizer, tracker, duals)
 
     def _step(
-        self, data: Any, region: Region, step: Array, probing: Array, state: State, key: Array
+        self, data: Any, region: Region, step: Array, block: Block, state: State, key: Array
     ) -> tuple[State, Record, Array]:
         x, levels, span = state.x, state.levels, memory(step)
-        query = Query(x, levels, _key(key), step, state.size, region.low, region.high, probing)
+        asked = region.low, region.high, block.probing, block.valuing
+        query = Query(x, levels, _key(key), step, state.size, *asked)
         sample = self.oracle(data, query)
 
         gradient, multipliers, duals = sample.gradient[0], jnp.zeros(0), state.duals
@@ -186,7 +187,7 @@ class Loop:
             point = jnp.where(block.probing, block.points[done], point)
             asked = state._replace(x=point[:, :p], levels=point[:, p:])
             number = block.step + done * ~block.probing
-            step = functools.partial(self._step, data, region, number, block.probing)
+            step = functools.partial(self._step, data, region, number, block)
             after, record, codes = _each_run(step, self.runs)(asked, keys[done])
             record = record._replace(x=jnp.where(block.probing, record.x, state.x))
             row = jnp.concatenate([x.reshape(self.runs, -1) for x in record], axis=1)

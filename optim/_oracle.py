@@ -14,7 +14,8 @@ class Query(NamedTuple):
     size: Array  # (p,): the largest that each number has been
     low: Array
     high: Array
-    probing: Array  # whether the answer is for error bars, not for a step
+    probing: Array  # whether the answer is for a check or for error bars, not for a step
+    valuing: Array  # whether only the values at x itself are wanted
 
 
 class Sample(NamedTuple):

@@ -14,6 +14,7 @@ from ._loop import GROWTH_LIMIT, Block, Failure, Loop, Record, State
 MOST_STEPS = 2**31  # later places in a run's stream of keys are for fresh samples
 _BLOCK_SECONDS = 0.2
 _FIRST_CHECK, _CLUSTER_PACE = 256, 64
+_FIRST_REVIEW = 4
 
 _NOT_FINITE = "NaN or infinite. If the model is undefined there, keep theta away with `bounds`."
 _CAUSES = {
@@ -43,6 +44,9 @@ class Search:
         data: For the oracle.
         target: The number of steps that was asked for.
         history: The rows of each block.
+        best: For each run, the best x and levels that a review has seen.
+        returned: For each run, the step at which it last went back there, or 0.
+        reviewed: The step of the last review.
     """
 
     loop: Loop
@@ -51,6 +55,9 @@ class Search:
     high: Any
     state: State
     ends: tuple[End | None, ...]
+    best: Any
+    returned: Any
+    reviewed: int = 0
     step: int = 0
     target: int = 0
     history: tuple[Any, ...] = ()
@@ -62,7 +69,24 @@ class Search:
         """Each array has a row for each run. `spread` says how far the levels may be off."""
         width = np.broadcast_to(bounds[1] - bounds[0], x.shape)
         state = loop.start(x, levels, spread, keys, width)
-        return cls(loop, data, bounds[0], bounds[1], state, (None,) * loop.runs)
+        ends, best, returned = (None,) * loop.runs, np.hstack([x, levels]), np.zeros(len(x), int)
+        return cls(loop, data, bounds[0], bounds[1], state, ends, best, returned)
+
+    @property
+    def windows(self) -> list[slice]:
+        """The steps that each run averages: the later half of those since it last went back."""
+        firsts = np.minimum((self.returned + self.step) // 2, self.step - 1)
+        return [slice(first, None) for first in firsts]
+
+    def averages(self, record: Record) -> Any:
+        """Of x and the levels over each run's window. Exact where one is constant."""
+        places = np.concatenate([record.x, record.levels], axis=-1)
+        parts = (places[window, run] for run, window in enumerate(self.windows))
+        return np.array([x[-1] + (x - x[-1]).mean(axis=0) for x in parts])
+
+    def affords(self, answers: int) -> bool:
+        """Whether so many answers of the oracle would take a moment only."""
+        return answers <= self.loop.pace
 
     def nearest(self, points: Any) -> Any:
         return self.loop.space.nearest(points, self.low, self.high)
@@ -71,14 +95,17 @@ class Search:
         """With axes for the steps and the runs."""
         return self.loop.record(np.concatenate(self.history), self.state.levels.shape[1])
 
-    def ask(self, points: Any, numbers: Any) -> Record:
+    def ask(self, points: Any, numbers: Any, valuing: bool = False) -> Record:
         """The oracle's answers at (count, runs, p + r) points, NaN where it fails.
 
-        Equal `numbers` give common random numbers. No step ever uses them.
+        Equal `numbers` give common random numbers. No step ever uses them. With `valuing`, the
+        gradients are not to be used.
         """
-        size = self.loop.capacity
-        parts = (slice(start, start + size) for start in range(0, len(points), size))
-        rows = [self._block(len(points[i]), points[i], numbers[i])[1] for i in parts]
+        rows, done = [], 0
+        while done < len(points):
+            part = slice(done, done + min(self.loop.pace, self.loop.capacity))
+            rows.append(self._block(len(points[part]), points[part], numbers[part], valuing)[1])
+            done = part.stop
         return self.loop.record(np.concatenate(rows), self.state.levels.shape[1])
 
     def advanced(self, steps: int) -> tuple["Search", Any]:
@@ -96,7 +123,7 @@ class Search:
         return replace(self, ends=(*self.ends[:run], end, *self.ends[run + 1 :]))
 
     def _block(
-        self, length: int, points: Any = None, numbers: Any = None
+        self, length: int, points: Any = None, numbers: Any = None, valuing: bool = False
     ) -> tuple[State, Any, Any]:
         capacity, probing = self.loop.capacity, points is not None
         shape = capacity, self.loop.runs, self.loop.layout.size + self.state.levels.shape[1]
@@ -107,11 +134,17 @@ class Search:
             np.array([end is None for end in self.ends]),
             np.resize(places, capacity).astype(np.uint32),
             np.bool_(probing),
+            np.bool_(valuing),
             np.resize(points, shape) if probing else np.zeros(shape),
         )
+        began = time.perf_counter()
         state, rows, done, codes = self.loop.advance(
             self.data, self.low, self.high, self.state, block
         )
+        rate = int(done.block_until_ready()) / (time.perf_counter() - began)
+        # All hosts must take the same blocks, whatever their clocks.
+        alone = jax.process_count() == 1
+        self.loop.pace = max(1, int(rate * _BLOCK_SECONDS)) if alone else _CLUSTER_PACE
         if len(rows.devices()) > 1:  # placed otherwise than the first state, it would compile anew
             state = jax.device_get(state)
         return state, np.asarray(rows)[: int(done)].copy(), np.asarray(codes)
@@ -124,32 +157,34 @@ def _give_up(search: Search, run: int, code: int) -> Search:
 def run(
     search: Search,
     progress: bool | None,
+    review: Callable[[Search], Search],
     precise: Callable[[Search], bool] | None = None,
     on_failure: Callable[[Search, int, int], Search] = _give_up,
 ) -> tuple[Search, str]:
     """Goes on to the target, and says why it stopped.
 
     Args:
-        precise: Asked whenever the number of steps has doubled.
+        review: Asked whenever the number of steps has doubled, for the search to go on with.
+        precise: Asked likewise, whether to stop.
         on_failure: Gets a run and its code, and ends that run or mends the oracle.
     """
     bar = progress_bar(progress, initial=search.step, total=search.target, unit=" steps")
-    alone = (
-        jax.process_count() == 1
-    )  # else all hosts must take the same blocks, whatever their clocks
+    search.loop.pace = 2  # with other data, a step may take far longer than it last did
     try:
         while search.step < search.target and not all(search.ends):
-            loop, before, began = search.loop, search.step, time.perf_counter()
-            check = max(_FIRST_CHECK, 2 ** before.bit_length()) if precise else MOST_STEPS
-            search, codes = search.advanced(min(loop.pace, search.target - before, check - before))
-            rate = (search.step - before) / (time.perf_counter() - began)
-            loop.pace = max(1, int(rate * _BLOCK_SECONDS)) if alone else _CLUSTER_PACE
+            before = search.step
+            if before >= max(_FIRST_REVIEW, 2 * search.reviewed):
+                search = replace(review(search), reviewed=before)
+            check = max(_FIRST_REVIEW, 2 * search.reviewed)
+            search, codes = search.advanced(
+                min(search.loop.pace, min(search.target, check) - before)
+            )
             for failed in np.flatnonzero(codes):
                 search = on_failure(search, int(failed), int(codes[failed]))
                 if not search.ends[failed]:
                     break  # the others get a try with the new oracle
             bar.update(search.step - before)
-            if precise and search.step == check and precise(search):
+            if precise and search.step == check >= _FIRST_CHECK and precise(search):
                 return search, "tolerance"
     except KeyboardInterrupt:
         if not search.step:

@@ -12,7 +12,8 @@ from ._checks import check_positive
 
 SCALE_OF_ZERO = 0.1  # a parameter that starts at 0 says nothing of its size
 
-_FIRST_STEP, _LONGEST_STEP = 0.1, 0.25  # as shares of a parameter's size
+_FIRST_STEP, _LONGEST_STEP = 0.1, 0.25  # as shares of a parameter's scale
+FIRST_SCALE = 0.1  # as a share of its first value
 _LEARNING = 0.6
 _WARY_STEPS = 300
 
@@ -86,6 +87,8 @@ class SelfTuningState(NamedTuple):
     flips: Array  # how many times in a row the gradient changed its sign, with its last sign
     side: Array  # the parameter's sign; 0 once it has been 0 or changed sign
     largest: Array  # the parameter's size so far
+    origin: Array  # where it started
+    radius: Array  # its scale, or the farthest that it has been from there if that is more
 
 
 def self_tuning(scale: Any = None) -> optax.GradientTransformation:
@@ -94,20 +97,22 @@ def self_tuning(scale: Any = None) -> optax.GradientTransformation:
     Each parameter moves by length x gradient / rms. Both factors come from earlier steps only, so
     skewed noise does not move the optimum. The length grows while the gradient agrees with its own
     running mean, and shrinks while it disagrees (Kesten, 1958; Jacobs, 1988). It settles where
-    step size x curvature is about 5 / n^0.7.
+    step size x curvature is about 5 / n^0.7. No step is longer than half the distance that the
+    parameter has come (compare Ivgi, Hinder and Carmon, 2023), or half its `scale`.
 
     Args:
-        scale: The parameters' sizes, shaped like them. By default their first absolute values.
+        scale: How far each parameter may safely move, shaped like them. By default a tenth of
+            their first absolute values.
     """
 
     def init(params: Any) -> SelfTuningState:
         x = ravel_pytree(params)[0]
-        size = jnp.where(x == 0, SCALE_OF_ZERO, abs(x))
+        size = jnp.where(x == 0, SCALE_OF_ZERO, FIRST_SCALE * abs(x))
         if scale is not None:
             size = jnp.broadcast_to(ravel_pytree(scale)[0], x.shape).astype(x.dtype)
-        zero = jnp.zeros_like(x)
-        steps = jnp.zeros((), jnp.int32)
-        return SelfTuningState(steps, _FIRST_STEP * size, zero, zero, zero, jnp.sign(x), size)
+        steps, zero = jnp.zeros((), jnp.int32), jnp.zeros_like(x)
+        length = _FIRST_STEP * size
+        return SelfTuningState(steps, length, zero, zero, zero, jnp.sign(x), size, x, size)
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, SelfTuningState]:
         gradient, unravel = ravel_pytree(updates)
@@ -120,12 +125,16 @@ def self_tuning(scale: Any = None) -> optax.GradientTransformation:
         boldness = jnp.minimum(state.steps / _WARY_STEPS, 1).astype(x.dtype) ** 3
         reach = jnp.where(side == 0, largest, jnp.maximum(abs(x), boldness * largest))
         sureness = jnp.maximum(abs(state.trend), span**-0.5)
-        length = jnp.minimum(state.length, _LONGEST_STEP * reach * sureness)
+        # Beyond the radius the gradient may vanish. Noise alone must hardly carry x that far.
+        radius = jnp.maximum(state.radius, abs(x - state.origin))
+        evidence = jnp.clip(state.trend**2, (1 + state.steps.astype(x.dtype)) ** -0.5, 1)
+        longest = _LONGEST_STEP * jnp.minimum(reach * sureness, radius * evidence)
+        length = jnp.minimum(state.length, longest)
 
         rms = jnp.where(state.rms > 0, state.rms, abs(gradient))
         patience = span + state.steps.astype(x.dtype) / 16  # rare large gradients count too
         push = _within(gradient / jnp.where(rms > 0, rms, 1), 2 * jnp.sqrt(patience))
-        move = _within(-length * push, 2 * _LONGEST_STEP * reach)
+        move = _within(-length * push, 2 * _LONGEST_STEP * jnp.minimum(reach, radius))
 
         # Around the optimum, push x trend averages -1 / (4 span) at the step size that is sought.
         agreement = _within(push * state.trend + push**2 / (4 * span), 3)
@@ -139,10 +148,17 @@ def self_tuning(scale: Any = None) -> optax.GradientTransformation:
         # A gradient of exactly 0, as at a bound, teaches nothing.
         before = state.length, state.rms, state.trend
         length, rms, trend = (jnp.where(push == 0, *x) for x in zip(before, learnt, strict=True))
-        after = SelfTuningState(state.steps + 1, length, rms, trend, flips, side, largest)
-        return unravel(move), after
+        history = flips, side, largest, state.origin, radius
+        return unravel(move), SelfTuningState(state.steps + 1, length, rms, trend, *history)
 
     return optax.GradientTransformation(init, update)
+
+
+def restarted(state: SelfTuningState, x: Any, share: Any) -> SelfTuningState:
+    """The state of `self_tuning` for going on from x, with this share of the scale it had."""
+    zero, radius = 0 * x, share * state.radius
+    length = _FIRST_STEP * radius
+    return state._replace(length=length, rms=zero, trend=zero, flips=zero, origin=x, radius=radius)
 
 
 def _within(x: Array, limit: Array | float) -> Array:

@@ -19,9 +19,10 @@ from ._search import Search
 
 Z95 = 1.959964
 _LEAST_STEPS, _MOST_UNKNOWNS = 16, 256
-_SIGNIFICANT = 4.5
+SIGNIFICANT = 4.5
 _STILL = 1e-7  # of its size: an unknown that varies less is taken not to vary
 _FAILS_NEARBY = "The gradient fails at or near the result, so theta has no error bar."
+_JUST_RETURNED = "The run has only just gone back from steps that did harm. Resume it."
 
 
 class Verdict(NamedTuple):
@@ -36,19 +37,13 @@ def _of_run(record: Record, run: int, steps: slice = slice(None)) -> Record:
     return Record._make(x[steps, run] for x in record)
 
 
-def _mean(x: Any) -> Any:
-    """Exact where x is constant, as at a bound."""
-    return x[-1] + (x - x[-1]).mean(axis=0)
-
-
 def guess(search: Search, record: Record, why: str = "") -> list[Verdict]:
     """Without asking the oracle: each run's average, or its last good iterate."""
     last = np.asarray(search.state.x)
-    window = slice(search.step // 2, None)
-    mean = np.clip(_mean(record.x[window]), search.low, search.high)
+    mean = np.clip(search.averages(record)[:, : last.shape[1]], search.low, search.high)
     x = search.nearest(mean)
     x = np.where(abs(x - mean) < 1e-13 * abs(x).max(axis=1, keepdims=True), mean, x)
-    multipliers = record.multipliers[window].mean(axis=0)
+    multipliers = record.multipliers[search.step // 2 :].mean(axis=0)
     verdicts = []
     for run, end in enumerate(search.ends):
         good = end and (record.x[end.step, run] if end.step < search.step else last[run])
@@ -61,8 +56,7 @@ def guess(search: Search, record: Record, why: str = "") -> list[Verdict]:
 def judge(search: Search, record: Record) -> list[Verdict]:
     """This asks the oracle about three quarters as often as the search did."""
     verdicts, p = guess(search, record), search.loop.layout.size
-    window = slice(search.step // 2, None)
-    levels = _mean(record.levels[window])
+    windows, levels = search.windows, search.averages(record)[:, p:]
     centres = np.hstack([[verdict.x for verdict in verdicts], levels])
     if search.step < _LEAST_STEPS or centres.shape[1] > _MOST_UNKNOWNS:
         note = f"Error bars need {_LEAST_STEPS} steps, and at most {_MOST_UNKNOWNS} parameters."
@@ -70,22 +64,32 @@ def judge(search: Search, record: Record) -> list[Verdict]:
 
     count = max(search.step // 4, 32, 8 * centres.shape[1])
     fresh = search.ask(np.broadcast_to(centres, (count, *centres.shape)), np.arange(count))
-    size = np.hstack([search.state.size, abs(levels) + record.levels.std(axis=0) + 1e-100])
-    swings = np.concatenate([record.x[window], record.levels[window]], axis=-1) - centres
-    spread = np.where(swings.std(axis=0) > _STILL * size, swings.std(axis=0), 0)
+    places = np.concatenate([record.x, record.levels], axis=-1) - centres
+    swings = [places[window, run] for run, window in enumerate(windows)]
+    spread = np.array([own.std(axis=0) for own in swings])
+    # Far from 0, as a date is, a parameter's size says less of its scale than its travel does.
+    travel, size = abs(centres[:, :p] - record.x[0]) + spread[:, :p], np.asarray(search.state.size)
+    size = np.where(travel > 1e-12 * size, np.clip(10 * travel, 1e-7 * size, size), size)
+    size = np.hstack([size, abs(levels) + record.levels.std(axis=0) + 1e-100])
+    spread = np.where(spread > _STILL * size, spread, 0)
     widths = np.where(spread > 0, 3 * spread, 0.02 * size)
-    directions = _directions(swings / np.where(spread > 0, spread, np.inf), count)
+    units = np.where(spread > 0, spread, np.inf)
+    directions = _directions([x / unit for x, unit in zip(swings, units, strict=True)], count)
     # A model that was run on one side of 0 only may fail on the other.
     one_sided = (record.x > 0).all(axis=0) | (record.x < 0).all(axis=0)
-    widest = np.hstack([np.where(one_sided, 0.3 * abs(centres[:, :p]), size[:, :p]), size[:, p:]])
+    near = np.minimum(0.3 * abs(centres[:, :p]), size[:, :p])
+    widest = np.hstack([np.where(one_sided, near, size[:, :p]), size[:, p:]])
     pending = [run for run, end in enumerate(search.ends) if not end]
+    for run in [run for run in pending if len(swings[run]) < _LEAST_STEPS // 2]:
+        pending.remove(run)
+        verdicts[run] = verdicts[run]._replace(doubts=(_JUST_RETURNED,))
     for _ in range(2):
         if not pending:
             break
         widths = np.minimum(widths, widest)
         probes = _probes(search, centres, widths * directions)
         for run in list(pending):
-            parts = (_of_run(record, run, window), _of_run(probes, run), _of_run(fresh, run))
+            parts = (_of_run(record, run, windows[run]), _of_run(probes, run), _of_run(fresh, run))
             verdict = verdicts[run]._replace(stderr=np.full(p, np.nan), doubts=(_FAILS_NEARBY,))
             if all(np.isfinite(x).all() for part in parts for x in part):
                 local = _Neighbourhood(*parts, centres[run], widths[run], size[run], search)
@@ -94,16 +98,15 @@ def judge(search: Search, record: Record) -> list[Verdict]:
             if np.isfinite(verdict.stderr).all():
                 pending.remove(run)
             else:  # the probes may have been too far apart, or too close to show the curvature
-                wider = np.maximum(8 * widths[run], 0.05 * abs(centres[run]))
+                wider = np.maximum(8 * widths[run], 0.05 * np.minimum(abs(centres[run]), size[run]))
                 widths[run] = widths[run] / 5 if np.isnan(verdict.stderr).any() else wider
     return verdicts
 
 
-def _directions(swings: Any, count: int) -> Any:
+def _directions(swings: list[Any], count: int) -> Any:
     """Of shape (count, runs, unknowns), and about as correlated as the standardised swings."""
-    unknowns = swings.shape[-1]
-    by_run = np.moveaxis(swings, 0, -1)
-    correlation = 0.9 * by_run @ by_run.mT / len(swings)
+    unknowns = swings[0].shape[-1]
+    correlation = np.array([0.9 * own.T @ own / len(own) for own in swings])
     correlation[:, range(unknowns), range(unknowns)] = 1
     values, vectors = np.linalg.eigh(correlation)
     root = vectors * np.sqrt(abs(values))[:, None] @ vectors.mT
@@ -136,9 +139,9 @@ class _Neighbourhood:
     def __post_init__(self) -> None:
         self.p, self.n = self.window.x.shape[1], len(self.centre)
         values, normals = self.window.value[:, 1:], self.window.gradient[:, 1:].mean(axis=0)
-        margin = _SIGNIFICANT * values.std(axis=0) / np.sqrt(len(values))
+        margin = SIGNIFICANT * values.std(axis=0) / np.sqrt(len(values))
         margin += 1e-3 * abs(normals) @ self.size[: self.p]
-        self.violated, self.binds = values.mean(axis=0) > margin, values.mean(axis=0) > -margin
+        self.binds = values.mean(axis=0) > -margin
         self.normals = np.pad(normals[self.binds], ((0, 0), (0, self.n - self.p)))
         self.multipliers = self.window.multipliers.mean(axis=0)[self.binds]
         self.point = np.concatenate([self.centre, self.multipliers])
@@ -199,7 +202,10 @@ class _Neighbourhood:
 
         # The root is free of the average's lag, and of its bias from bends and from bouncing off a
         # bound. But J is to be trusted only among the iterates, and only to about a fifth.
-        x, slack = self.centre[:p], 1e-3 * np.maximum(abs(self.centre), 0.01 * self.size)[:p]
+        x, slack = (
+            self.centre[:p],
+            1e-3 * np.clip(abs(self.centre), 0.01 * self.size, self.size)[:p],
+        )
         among = abs(best - x) <= 3 * self.window.x.std(axis=0) + slack
         if among.all() and not flat.any():
             x, error = (
@@ -211,7 +217,7 @@ class _Neighbourhood:
         fresh = self.field(self.fresh)
         bias = abs(self.nearest(root(fresh.mean(axis=0)))[:p] - x)
         doubt = np.hypot(error, (fresh @ inverse.T).std(axis=0)[:p] / np.sqrt(len(fresh)))
-        drift = np.where(bias > _SIGNIFICANT * doubt, bias, 0).clip(min=abs(best - x))
+        drift = np.where(bias > SIGNIFICANT * doubt, bias, 0).clip(min=abs(best - x))
         stderr = np.hypot(drift, error)
         return blank._replace(
             x=x,
@@ -268,11 +274,7 @@ class _Neighbourhood:
             found = list(compress(self.search.loop.layout.names(), chosen))
             return ", ".join(found[:4]) + ", ..." * (len(found) > 4)
 
-        doubts = [
-            f"Constraint {i} is violated. Take more steps, or start where it nearly holds; or no "
-            "theta meets it."
-            for i in np.flatnonzero(self.violated)
-        ]
+        doubts = []
         if flat.any():
             doubts += [
                 f"The objective shows no curvature in {listed(flat)}, so the optimum may be "

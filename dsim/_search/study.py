@@ -1,6 +1,5 @@
 """A search over models: sets it up for `dsim.optim`, mends its method, and appraises its result."""
 
-import contextlib
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -27,9 +26,11 @@ from ..optim._checks import whole
 from ..optim._differences import Differences
 from ..optim._loop import Loop
 from ..optim._region import Space
-from ..optim._report import report
+from ..optim._report import fresh_values, interrupted, report
+from ..optim._safeguards import reviewed
 from ..optim._search import Search, keys_of, run
 from ..optim._settings import aimed, first_thetas
+from ..optim._uncertainty import Verdict
 from ..samplers.streams import subkey
 from .appraisal import appraise, first_levels
 from .goal_source import cache_of, check_objective, source_for, thinning
@@ -162,7 +163,7 @@ class Study:
             studies[id(data)] = replace(study, search=replace(search, loop=new, data=data))
             return studies[id(data)].search
 
-        search, stopped = run(search, progress, precise, on_failure)
+        search, stopped = run(search, progress, reviewed, precise, on_failure)
         return replace(studies[id(search.data)], search=search), stopped
 
     def results(self, stopped: str, began: float) -> tuple[Solutions[Optimum], list[Trouble]]:
@@ -179,11 +180,10 @@ class Study:
             }
             if self.objective.kind == "quantile" or any(source.ratio for source in self.sources):
                 fields["multipliers"] = fields["multipliers"] * np.nan
-        with contextlib.suppress(KeyboardInterrupt):  # the search is not lost for want of a value
-            for number, (verdict, fields) in enumerate(reports):
-                found = self._appraise(number, verdict.x, fields)
-                fields["warnings"] += tuple(dict.fromkeys(trouble.text for trouble in found))
-                troubles += found
+        if interrupted(fields for _, fields in reports):
+            self._appraise_in_haste(reports)
+        else:
+            troubles = self._appraise_all(reports)
         shared |= {
             "batch": self.recipe.batch,
             "method": method,
@@ -191,6 +191,26 @@ class Study:
         }
         private: dict[str, Any] = {"_sign": self.objective.sign, "_resume": self}
         return Solutions(Optimum(**fields, **shared, **private) for _, fields in reports), troubles
+
+    def _appraise_in_haste(self, reports: list[tuple[Verdict, dict[str, Any]]]) -> None:
+        """Fills in the value of a plain mean, with the code that is compiled already."""
+        if self.objective.kind == "mean" and not self.sources[0].ratio:
+            x = np.array([verdict.x for verdict, _ in reports])
+            values = fresh_values(self.search, x, hurried=True)
+            for (_, fields), value, stderr in zip(reports, *values, strict=True):
+                fields |= {"value": self.objective.sign * value, "value_stderr": stderr}
+
+    def _appraise_all(self, reports: list[tuple[Verdict, dict[str, Any]]]) -> list[Trouble]:
+        troubles, done = [], 0
+        try:
+            for verdict, fields in reports:
+                found = self._appraise(done, verdict.x, fields)
+                fields["warnings"] += tuple(dict.fromkeys(trouble.text for trouble in found))
+                troubles, done = troubles + found, done + 1
+        except KeyboardInterrupt:  # the search is not lost for want of a value
+            for _, fields in reports[done:]:
+                fields["warnings"] += ("It was interrupted before its value and checks were done.",)
+        return troubles
 
     def _appraise(self, run: int, x: Any, fields: dict[str, Any]) -> list[Trouble]:
         """Fills in the value and the constraints, and looks again at the method."""
