@@ -3,15 +3,14 @@
 Whether one does cross is known only from its values, so each run counts the signs of its roots.
 """
 
-from collections.abc import Hashable, Iterator
-
-import numpy as np
+from collections.abc import Iterator
 
 from .flow import Flow
+from .poles import divisor_of, formula, poles
 from .primitives import REARRANGING
-from .program import CUSTOM, Const, Node, Var
+from .program import CUSTOM, Node, Var
 from .simulation import Divisor, Simulation
-from .source import inside_continuous_function, location
+from .source import inside_continuous_function, library_calls, location
 
 # These vanish where their first operand does.
 _KEEP_ZEROS = REARRANGING | {
@@ -25,17 +24,31 @@ def find_divisors(simulation: Simulation, smooth: set[Var]) -> list[Divisor]:
     """The divisors with a root that is both random and differentiated along the path."""
     by_line: dict[str, dict[Node, list[Var]]] = {}
     for node, around in simulation.around.items():
-        divisor = _divisor(node)
-        if divisor not in smooth or any(outer.name in CUSTOM for outer in around):
+        if any(outer.name in CUSTOM for outer in around):
             continue
-        roots = [
-            var
-            for var, is_root in _factors(simulation.flow, divisor)
-            if is_root and var in smooth and var in simulation.random
-        ]
-        if roots and not inside_continuous_function(node):
+        roots = [var for var in _roots(simulation.flow, node, smooth) if var in simulation.random]
+        if roots:
             by_line.setdefault(location(node), {})[node] = roots
     return [Divisor(line, roots, _movers(simulation, roots)) for line, roots in by_line.items()]
+
+
+def _roots(flow: Flow, node: Node, smooth: set[Var]) -> list[Var]:
+    """The real, differentiated variables at whose zeros `node` is singular."""
+    if _leaves_entropy(node):
+        return [var for var in node.inputs if var in smooth]
+    if divisor_of(node) not in smooth or inside_continuous_function(node):
+        return []
+    factors = (found for pole in poles(flow, node) for found in _factors(flow, pole))
+    roots = dict.fromkeys(var for var, is_root in factors if is_root)
+    return [var for var in roots if var in smooth and var.dtype.kind != "c"]
+
+
+def _leaves_entropy(node: Node) -> bool:
+    """Whether `node` makes an entropy infinite where its operands are negative."""
+    if node.name not in (*CUSTOM, "lt", "gt", "ge"):
+        return False
+    names = [name for name, _ in library_calls(node)][: 1 if node.name in CUSTOM else None]
+    return not {"entr", "rel_entr", "kl_div"}.isdisjoint(names)
 
 
 def _movers(simulation: Simulation, roots: dict[Node, list[Var]]) -> frozenset[int]:
@@ -47,18 +60,6 @@ def hides_a_sign(flow: Flow, divisor: Divisor) -> bool:
     """Whether a division involves an absolute value, as a sign written without `sign` does."""
     factors = (var for node in divisor.roots for x in node.inputs for var, _ in _factors(flow, x))
     return any(_absolute(flow, node) for node in map(flow.producer, factors) if node)
-
-
-def _divisor(node: Node) -> Var | None:
-    """The operand at whose zero `node` is singular."""
-    if node.name == "div":
-        return node.inputs[1]
-    if node.name == "pow":
-        exponent = node.inputs[1]
-        singular = not (isinstance(exponent, Const) and np.all(np.asarray(exponent.value) > 0))
-    else:
-        singular = node.name in ("log", "log2", "rsqrt") or node.params.get("y", 0) < 0
-    return node.inputs[0] if singular else None
 
 
 def _factors(flow: Flow, var: Var, sums: bool = True) -> Iterator[tuple[Var, bool]]:
@@ -100,20 +101,10 @@ def _shared_roots(flow: Flow, total: Var) -> list[Var]:
     parts = flow.upstream([total], lambda edge: edge.node.name in _SUMS)
     terms = (x for x in parts if not ((node := flow.producer(x)) and node.name in _SUMS))
     first, *others = (
-        {_formula(flow, x): x for x, is_root in _factors(flow, term, sums=False) if is_root}
+        {formula(flow, x): x for x, is_root in _factors(flow, term, sums=False) if is_root}
         for term in terms
     )
-    return [x for formula, x in first.items() if all(formula in roots for roots in others)]
-
-
-def _formula(flow: Flow, var: Var, depth: int = 6) -> Hashable:
-    """Equal for variables that are computed in the same way."""
-    if isinstance(var, Const) and isinstance(var.value, np.ndarray) and not var.shape:
-        return var.value.item()
-    if not (depth and (node := flow.producer(var)) and len(node.outputs) == 1):
-        return var
-    params = [x if isinstance(x, Hashable) else id(x) for x in node.params.values()]
-    return node.name, *params, *(_formula(flow, x, depth - 1) for x in node.inputs)
+    return [x for form, x in first.items() if all(form in roots for roots in others)]
 
 
 def _absolute(flow: Flow, node: Node) -> bool:

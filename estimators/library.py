@@ -64,7 +64,7 @@ def root_equation(eqn: Any) -> Program | None:
     for x in pending:
         if type(x).__name__ == "_RootTuple" and hasattr(x.f, "eqns"):
             return program_of(x.f)
-        holds = isinstance(x, tuple | CellType | partial) or hasattr(type(x), "call_wrapped")
+        holds = isinstance(x, tuple | CellType) or type(x).__name__ in ("WrappedFun", "Unhashable")
         if id(x) not in seen and (holds or isinstance(x, FunctionType)):
             seen.add(id(x))
             pending += gc.get_referents(x) if holds else x.__closure__ or ()

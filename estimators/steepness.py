@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .flow import Edge
+from .flow import Edge, Flow
 from .interpreter import Interpreter, Scope
+from .library import root_equation
 from .loops import bound_loops
+from .poles import divisor_of, poles
 from .primitives import KINKS, TRANSCENDENTAL
 from .program import CUSTOM, Node, Var
 from .rule import Inputs, Rule, generic
@@ -57,9 +59,19 @@ def courses_of(rule: Rule) -> dict[int, Course]:
 
 def _is_abrupt(edge: Edge) -> bool:
     node = edge.node
+    if node.name in CUSTOM:  # a solver may go over to another root
+        return edge.target in node.outputs and any(map(root_equation, node.origin[-2:]))
+    if node.name == "convert_element_type":  # float32 is coarse for a number far from 0
+        return (edge.source.dtype, edge.target.dtype) == (np.float64, np.float32)
     if node.name == "integer_pow":
         return bool(node.params["y"] < 0)
     return edge.position == 1 if node.name == "div" else node.name in _ABRUPT
+
+
+def _counts(node: Node, flow: Flow) -> bool:
+    """Whether a jump in the result of an abrupt operation is one of the model."""
+    harmless = divisor_of(node) is not None and not any(poles(flow, node))
+    return not (harmless or inside_continuous_function(node))
 
 
 class Marked(Interpreter):
@@ -77,7 +89,7 @@ class Marked(Interpreter):
         self.outcomes |= {var for call in calls if call.name in CUSTOM for var in call.outputs}
 
         abrupt = (node for course in courses.values() for node in course.abrupt)
-        lines = {node: location(node) for node in abrupt if not inside_continuous_function(node)}
+        lines = {node: location(node) for node in abrupt if _counts(node, simulation.flow)}
         self.lines = list(dict.fromkeys(lines.values()))
         self.gauged = {node: self.lines.index(line) for node, line in lines.items()}
         smooth = set().union(*(course.smooth for course in courses.values()))
