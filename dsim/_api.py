@@ -1,9 +1,11 @@
 """The public functions that run a model."""
 
 import contextlib
+import re
 import time
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,14 +16,17 @@ from ._chains.estimation import chain_gradient, chain_mean, default_n, goal_of, 
 from ._chains.stages import Stages
 from ._cost import require_memory
 from ._engine.budget import Budget
-from ._means.diagnostics import Trouble, warn
+from ._means.diagnostics import Severity, Trouble, warn
 from ._means.estimation import estimate_gradient, estimate_mean
 from ._model import Model
 from ._problem import Problem, View
 from ._quantiles.recording import Recording, recorded
 from ._results import Estimate, Gradient
+from ._tiny_shapes import causes, doubts
 from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
+
+E = TypeVar("E", bound=Estimate)
 
 _TRACED = (
     "This function runs a whole experiment, so JAX cannot trace it. Inside jax.jit, jax.grad or "
@@ -38,7 +43,8 @@ def posed(
     with budget.precision():
         problem = Problem(model, theta, args, wrt, view)
         _require_values(problem.inputs)
-        yield problem
+        with _with_causes(problem):
+            yield problem
 
 
 @contextlib.contextmanager
@@ -46,7 +52,27 @@ def staged(model: Any, theta: Any, args: Any, budget: Budget, wrt: Any = None) -
     """As `posed`, for a chain's goal."""
     _require_values((theta, args))
     with budget.precision():
-        yield Stages(goal_of(model), theta, args, wrt, budget.devices)  # type: ignore[arg-type]
+        stages = Stages(goal_of(model), theta, args, wrt, budget.devices)  # type: ignore[arg-type]
+        with _with_causes(stages.outline):
+            yield stages
+
+
+@contextlib.contextmanager
+def _with_causes(problem: Problem) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if re.search(r"\b(NaN|infinite)\b", str(error).partition("\n")[0]):
+            error.args = ("\n".join([str(error), *causes(problem)]),)
+        raise
+
+
+def _with_doubts(
+    problem: Problem, wrt: tuple[int, ...], result: E, troubles: list[Trouble], steps: int = 1
+) -> tuple[E, list[Trouble]]:
+    texts = doubts(problem, wrt, result.n * steps)
+    found = [Trouble(Severity.BIASED, text) for text in texts]
+    return replace(result, warnings=(*result.warnings, *texts)), [*troubles, *found]
 
 
 def _require_values(tree: Any) -> None:
@@ -67,9 +93,9 @@ def average(model: Any, theta: Any, args: Any, budget: Budget) -> tuple[Estimate
     began = time.perf_counter()
     if walks(model, (), None, budget):
         with staged(model, theta, args, budget) as stages:
-            return chain_mean(stages, budget, began)
+            return _with_doubts(stages.outline, (), *chain_mean(stages, budget, began))
     with posed(model, theta, args, budget) as problem:
-        return estimate_mean(problem, budget, began)
+        return _with_doubts(problem, (), *estimate_mean(problem, budget, began))
 
 
 def differentiate(
@@ -85,13 +111,16 @@ def differentiate(
     if walks(model, theta, estimator, budget):
         try:
             with staged(model, theta, args, budget, wrt) as stages:
-                return chain_gradient(stages, estimator, budget, began)
+                result, troubles, caveats = chain_gradient(stages, estimator, budget, began)
+                outline, steps = stages.outline, 1 if stages.goal.stop else stages.goal.steps
+                return *_with_doubts(outline, outline.wrt, result, troubles, steps), caveats
         except NotApplicableError:
             if not is_short(model):  # else the methods get to see all the steps at once
                 raise
     with posed(model, theta, args, budget, wrt) as problem:
         problem.require_parameters()
         result, troubles, plan = estimate_gradient(problem, estimator, budget, began)
+        result, troubles = _with_doubts(problem, problem.wrt, result, troubles)
     return result, troubles, [job.rule.caveat for job in plan.jobs if job.rule.caveat]
 
 

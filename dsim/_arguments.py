@@ -4,6 +4,7 @@ import contextlib
 import numbers
 import operator
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from ._model import Model
 from .estimators.methods import METHODS
 from .estimators.rule import Estimator
+from .samplers.misuse import refuse_mask
 from .samplers.streams import subkey
 
 
@@ -103,6 +105,8 @@ def lists_as_arrays(tree: Any) -> Any:
 
 
 def _list_shape(value: Any) -> tuple[int, ...] | None:
+    if _is_key(value):
+        return None
     if not isinstance(value, list):
         return () if isinstance(value, numbers.Real) or getattr(value, "shape", 0) == () else None
     shapes = set(map(_list_shape, value))
@@ -112,6 +116,7 @@ def _list_shape(value: Any) -> tuple[int, ...] | None:
 
 def as_array(value: Any) -> Any:
     """`value` as an array in the precision in force, or `None` if it holds no real numbers."""
+    refuse_mask(value)
     if not isinstance(value, jax.Array):
         if not (isinstance(value, numbers.Real) or hasattr(value, "__array__")):
             return None
@@ -128,8 +133,37 @@ def as_array(value: Any) -> Any:
     return narrow
 
 
+@jax.tree_util.register_dataclass
+@dataclass
+class _KeyData:
+    words: Any
+    impl: Any = field(metadata={"static": True})
+
+
+def keys_as_data(tree: Any) -> Any:
+    """Compiled code takes plain arrays, so a typed key travels as its words."""
+
+    def convert(x: Any) -> Any:
+        return _KeyData(jax.random.key_data(x), jax.random.key_impl(x)) if _is_key(x) else x
+
+    return jax.tree.map(convert, tree)
+
+
+def data_as_keys(tree: Any) -> Any:
+    """Undoes `keys_as_data`."""
+
+    def convert(x: Any) -> Any:
+        return jax.random.wrap_key_data(x.words, impl=x.impl) if isinstance(x, _KeyData) else x
+
+    return jax.tree.map(convert, tree, is_leaf=lambda x: isinstance(x, _KeyData))
+
+
+def _is_key(x: Any) -> bool:
+    return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def check_parameter(name: str, value: Any) -> Any:
-    array = as_array(value)
+    array = None if _is_key(value) else as_array(value)
     if array is None or jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(
             f"{name} must be a real number or an array of them, but is {value!r}. Pass whatever "

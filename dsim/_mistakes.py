@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from ._arguments import as_array
 from .estimators.source import is_library, place
+from .samplers.misuse import MASKED
 
 _OF_A_SIZE = (
     "A size or a count of turns must be known when the model is traced. Pass a fixed one through "
@@ -49,6 +50,28 @@ def explained() -> Iterator[None]:
                 "inside the model, or with NumPy, and name no precision there."
             )
         raise
+    except ValueError as error:
+        if "masked arrays" in str(error):
+            raise TypeError(f"The model fails{_line(error)}. {MASKED}") from error
+        raise
+
+
+@contextlib.contextmanager
+def naming_none(theta: Any) -> Iterator[None]:
+    """A model that has no use for a parameter may be given `None`; this is for one that has."""
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError) as error:
+        leaves = jax.tree.leaves_with_path(theta, is_leaf=lambda x: x is None)
+        missing = [jax.tree_util.keystr(path) for path, x in leaves if x is None]
+        if not (missing and "None" in str(error)):
+            if theta is None:
+                error.add_note("theta is None. If the model uses it, pass a number.")
+            raise
+        raise TypeError(
+            f"theta{missing[0]} is None, but the model uses it{_line(error)}. Pass a number, an "
+            "array, or a dict of them."
+        ) from error
 
 
 def real_output(result: Any) -> Any:

@@ -11,11 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arguments import as_array, check_model, check_parameter, lists_as_arrays, select
+from ._arguments import (
+    as_array,
+    check_model,
+    check_parameter,
+    data_as_keys,
+    keys_as_data,
+    lists_as_arrays,
+    select,
+)
 from ._closure import Generators
 from ._cost import require_memory
 from ._effects import skipped_effects
-from ._mistakes import explained, real_output
+from ._mistakes import explained, naming_none, real_output
 from ._model import Model, arrange_uniforms, count_uniforms, traces_of
 from ._program_key import ProgramKey, forget_bodies, proposal_key
 from .estimators import GLR, SF, SPA
@@ -71,7 +79,10 @@ class _Function:
         def flat(inputs: list[Array], u: Array) -> Array:
             numbers, leaves = iter(inputs[len(self.names) :]), range(self.args.num_leaves)
             data = [self.fixed[i] if i in self.fixed else next(numbers) for i in leaves]
-            theta, args = self.theta.unflatten(inputs[:count]), self.args.unflatten(data)
+            theta, args = (
+                self.theta.unflatten(inputs[:count]),
+                data_as_keys(self.args.unflatten(data)),
+            )
             result = real_output(function(theta, arrange_uniforms(self.uniforms, u), *args))
             result = view(result, *inputs[count : len(self.names)])
             output.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result))
@@ -160,7 +171,7 @@ class Problem:
         self._names = ["theta" + jax.tree_util.keystr(path) for path, _ in named]
         parameters = [check_parameter(n, x) for n, (_, x) in zip(self._names, named, strict=True)]
         self.args, self.parameters = tuple(args), len(parameters)
-        data, self._args = jax.tree.flatten(tuple(map(lists_as_arrays, args)))
+        data, self._args = jax.tree.flatten(keys_as_data(tuple(map(lists_as_arrays, args))))
         require_memory(
             8 * count_uniforms(model.uniforms),
             f"The {count_uniforms(model.uniforms):,} uniforms of one replication",
@@ -169,7 +180,8 @@ class Problem:
         parameters += [check_parameter(*item) for item in self.view.inputs.items()]
         self._names += list(self.view.inputs)
         generators = Generators([self.model.function, data])
-        self._trace, numbers = self._traced(parameters, data)
+        with naming_none(theta):
+            self._trace, numbers = self._traced(parameters, data)
         self.drew_outside, self._options = generators.used(), {}
         _warn(self._trace.skipped)
         self.simulation, self.output = self._trace.simulation, self._trace.output

@@ -17,6 +17,7 @@ from ._means.choice import LADDER, advice, refusal
 from ._means.diagnostics import warn
 from ._model import Model
 from ._problem import Problem
+from ._tiny_shapes import TinyShapes
 from .estimators import IPA, SF
 from .estimators.divisors import hides_a_sign
 from .estimators.edges import edge_prone
@@ -24,11 +25,14 @@ from .estimators.errors import BiasWarning, NotApplicableError
 from .estimators.holding import Holding
 from .estimators.loops import bound_loops
 from .estimators.rule import SURVEY_SIZE, Estimator, Rule, Survey, substitute, weighted
-from .estimators.simulation import Notes
+from .estimators.simulation import Branches, Notes
+from .samplers.settings import standard_settings, under
 from .samplers.streams import to_uniform
 
 _ALARM_LEVEL = 0.01
 _MANY_PARAMETERS = 64
+_STILL = 100  # in units of rounding: the slope of a probability that has rounded to 0 or 1
+_UNBOUNDED = ("log", "log1p", "fast_log", "fast_log1p", "div")
 
 
 def surrogate(
@@ -47,6 +51,7 @@ def surrogate(
     check_model(model)
     estimator, count = check_method(method), check_count(n, least=1)
 
+    @under(standard_settings)
     def loss(theta: Any, key: Array, *data: Any) -> Any:
         problem = Problem(model, theta, data or args)
         dtype = getattr(key, "dtype", float)
@@ -54,16 +59,20 @@ def surrogate(
             raise TypeError(f"key must be a JAX key, such as jax.random.key(0), but is {key!r}.")
 
         @jax.custom_jvp
+        @under(standard_settings)
         def mean(inputs: list[Array], key: Array) -> Array:
+            _watch_shapes(problem, inputs, (), count)
             importance = isinstance(estimator, SF) and estimator.proposal is not None
             rule = _rule(problem, estimator, problem.wrt) if importance else problem.rule(IPA(), ())
             return _batch_mean(rule, inputs, jax.random.split(key)[0], count)
 
         @functools.partial(mean.defjvp, symbolic_zeros=True)
+        @under(standard_settings)
         def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             (inputs, key), (speeds, _) = primals, tangents
             wrt = tuple(i for i, speed in enumerate(speeds) if not isinstance(speed, SymbolicZero))
             inputs = [_only_once(x) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in inputs]
+            _watch_shapes(problem, inputs, wrt, count)
             rules = [_rule(problem, estimator, wrt)] if estimator else _choose(problem, wrt)
             results = [_differentiate(rule, inputs, speeds, key, count) for rule in rules]
             return results[0][0], sum(tangent for _, tangent in results)  # type: ignore[return-value]
@@ -150,8 +159,11 @@ def _differentiate(
     constants = _surveyed(rule, rule.survey, inputs, for_survey) if rule.survey else []
     constants += [jnp.array(0)] * bool(rule.choices)
 
+    still = _still_weights(rule, [*inputs, *constants], key, n)
+
     def mean(theta: list[Array]) -> tuple[Array, Array]:
-        value = _batch_mean(rule, substitute([*inputs, *constants], rule.wrt, theta), key, n)
+        given = substitute([*inputs, *constants], rule.wrt, theta)
+        value = _batch_mean(rule, given, key, n, still)
         return value, value
 
     theta, direction = [inputs[i] for i in rule.wrt], [speeds[i] for i in rule.wrt]
@@ -179,7 +191,8 @@ def _surveyed(rule: Rule, survey: Survey, inputs: list[Array], key: Array) -> li
 
     def fit(*means: Any) -> list[Any]:
         try:
-            return [np.asarray(x, shapes[0].dtype) for x in survey.fit(*map(np.asarray, means))]
+            with np.errstate(all="ignore"):  # a jump that no path came near has means of 0
+                return [np.asarray(x, shapes[0].dtype) for x in survey.fit(*map(np.asarray, means))]
         except NotApplicableError as error:
             warnings.warn(f"The surrogate is NaN. {error}", RuntimeWarning, stacklevel=1)
             return [np.full(x.shape, np.nan, x.dtype) for x in shapes]
@@ -187,10 +200,41 @@ def _surveyed(rule: Rule, survey: Survey, inputs: list[Array], key: Array) -> li
     return list(jax.pure_callback(fit, shapes, *means, vmap_method="sequential"))
 
 
-def _batch_mean(rule: Rule, inputs: list[Array], key: Array, n: int) -> Array:
+def _batch(rule: Rule, inputs: list[Array], key: Array, n: int) -> tuple[Array, Any]:
     own, other = jax.random.split(key)
     u, spare = _uniforms(own, (n, rule.simulation.u.size)), _uniforms(other, (n, rule.spare))
-    values, notes = jax.vmap(rule.replicate, (None, 0, 0))(inputs, u, spare)
+    return jax.vmap(rule.replicate, (None, 0, 0))(inputs, u, spare)
+
+
+def _still_weights(rule: Rule, inputs: list[Array], key: Array, n: int) -> Array | None:
+    """Which of MVD's pairs have a weight that theta does not move, if that can matter.
+
+    Where a probability has rounded to 0 or 1, as a sigmoid's does, a phantom is an impossible
+    outcome, with a `log_prob` of -inf. Its term is 0 times that, and its limit is 0.
+    """
+    at_risk = rule.method == "mvd" and any(edge_prone(*item) for item in rule.held)
+    unbounded = any(node.name in _UNBOUNDED for node in rule.simulation.around)
+    if not (at_risk and unbounded and "forward" in rule.possible_modes()):
+        return None
+
+    def weights(theta: list[Array]) -> Array:
+        return _batch(rule, substitute(inputs, rule.wrt, theta), key, n)[1].branches.weight  # type: ignore[no-any-return]
+
+    theta, generator = [inputs[i] for i in rule.wrt], np.random.default_rng(0)
+    direction = [generator.uniform(1, 2, x.shape).astype(x.dtype) for x in theta]
+    speeds = jax.jvp(weights, [theta], [direction])[1]
+    return abs(speeds) < _STILL * jnp.finfo(speeds.dtype).eps  # type: ignore[no-any-return]
+
+
+def _batch_mean(
+    rule: Rule, inputs: list[Array], key: Array, n: int, still: Array | None = None
+) -> Array:
+    values, notes = _batch(rule, inputs, key, n)
+    if still is not None:
+        pairs = notes.branches
+        void = still[..., None] & ~jnp.isfinite(pairs.first - pairs.second)
+        first, second = (jnp.where(void, 0, side) for side in (pairs.first, pairs.second))
+        values = jax.vmap(Branches.joined)(pairs._replace(first=first, second=second))
     if rule.scored:
         weights = jnp.exp(notes.log_weight)[:, None]
         values = weighted(weights, values)
@@ -226,3 +270,22 @@ def _watch(rule: Rule, notes: Notes) -> None:
 
     troubled = (found[0] > 0) | found[1].any() | found[2] | rings.any()
     lax.cond(troubled, lambda: jax.debug.callback(report, *found), lambda: None)
+
+
+def _watch_shapes(problem: Problem, inputs: list[Array], wrt: tuple[int, ...], n: int) -> None:
+    """As `_watch`, for gamma and beta draws. Other keys add to this batch, so n is no limit."""
+    tiny = TinyShapes(problem.simulation)
+    if not tiny.shapes:
+        return
+    inputs = lax.stop_gradient(inputs)
+    least = tiny.least(inputs)
+    unseen = tiny.unseen(least, wrt, 1 / jnp.finfo(least.dtype).eps)
+    matters = lax.cond(tiny.rounds(least).any(), lambda: tiny.matters(inputs, n), lambda: False)
+    rounded = tiny.rounds(least) & matters
+
+    def report(least: Any, unseen: Any, rounded: Any) -> None:
+        for text in (*tiny.of_derivative(least, unseen), *tiny.of_rounding(least, rounded)):
+            warnings.warn(text, BiasWarning, stacklevel=1)
+
+    found = least, unseen, rounded
+    lax.cond(jnp.any(unseen | rounded), lambda: jax.debug.callback(report, *found), lambda: None)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .distribution import Distribution
-from .misuse import ByKeyword
+from .misuse import ByKeyword, refuse_mask
 
 
 class BuiltIn(Distribution, ByKeyword):
@@ -35,6 +35,7 @@ class BuiltIn(Distribution, ByKeyword):
 
 def real(law: str, name: str, value: Any) -> Any:
     """A parameter as a float or an array, or the list that will become one."""
+    refuse_mask(value)
     if isinstance(value, int | float | np.integer | np.floating):
         return float(value)
     if isinstance(value, jax.Array | list | tuple):

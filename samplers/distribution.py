@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from .autodiff import derivative
 from .inversion import cdf_of_quantile, continuous_quantile, integer_quantile
 from .marker import Form, draw_p, invert
-from .misuse import as_uniforms
+from .misuse import as_uniforms, refuse_mask
 
 
 class WeakDerivative(NamedTuple):
@@ -56,6 +56,7 @@ class Distribution:
         self._check()
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, take_apart, Form.fill)
 
     def __getattr__(self, name: str) -> Any:
@@ -199,5 +200,6 @@ def _stored(value: Any) -> Any:
 
 def as_numbers(value: Any) -> Any:
     """An array of floats. Known numbers stay outside JAX, which might round them to float32."""
+    refuse_mask(value)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
     return jnp.asarray(value, float) if traced else np.asarray(value, float)

@@ -28,6 +28,7 @@ class Joint(ByKeyword):
             setattr(self, name, as_numbers(real(type(self).__name__, name, value)))
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_pytree_node(
             cls, lambda law: (list(vars(law).values()), Form(cls, tuple(vars(law)), ())), Form.fill
         )

@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .autodiff import sparse_jvp
+from .settings import standard_promotion, under
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Form:
         return str(self.kind.__name__)
 
 
+@under(standard_promotion)
 def invert(u: Array, *parameters: Array, form: Form) -> Array:
     """What a draw computes."""
     x = jnp.asarray(form.fill(parameters).inverse_cdf(u), u.dtype)

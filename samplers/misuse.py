@@ -6,13 +6,30 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from .settings import standard_promotion, under
+
+MASKED = (
+    "Got a masked array, but JAX has none and would use the numbers under the mask. Pass "
+    "`x.compressed()` to leave them out, or `x.filled(0)` and, through `args`, `x.mask`."
+)
 
 _signature = functools.cache(inspect.signature)
 
 
 class ByKeyword:
-    """Names a constructor's parameters when a call does not fit them."""
+    """Names a constructor's parameters when a call does not fit them.
+
+    The methods of the built-in laws and processes also work under JAX's strict promotion.
+    """
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith(__package__ or ""):
+            for name, method in list(vars(cls).items()):
+                if inspect.isfunction(method) and not name.startswith("_"):
+                    setattr(cls, name, under(standard_promotion)(method))
 
     def __new__(cls, *values: Any, **named: Any) -> Self:
         signature = _signature(cls.__init__)
@@ -26,6 +43,11 @@ class ByKeyword:
                 f"It got {', '.join(given)}."
             ) from None
         return super().__new__(cls)
+
+
+def refuse_mask(value: Any) -> None:
+    if np.ma.is_masked(value):
+        raise TypeError(MASKED)
 
 
 def as_uniforms(owner: Any, u: Any) -> Array:

@@ -1,9 +1,13 @@
 """The JAX settings that dsim's own code is written for, whatever the user has chosen."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 @contextlib.contextmanager
@@ -28,3 +32,17 @@ def standard_settings() -> Iterator[None]:
         jax.transfer_guard("allow"),
     ):
         yield
+
+
+def under(settings: Callable[[], contextlib.AbstractContextManager]) -> Callable[[F], F]:
+    """A decorator. With `contextlib`'s own, messages would name its line as the user's."""
+
+    def decorate(function: Any) -> Any:
+        @functools.wraps(function)
+        def call(*values: Any, **named: Any) -> Any:
+            with settings():
+                return function(*values, **named)
+
+        return call
+
+    return decorate
