@@ -1,6 +1,7 @@
 """The native compiler against XLA, NumPy and mpmath, on each lane's own numbers."""
 
 import itertools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -304,11 +305,31 @@ def test_other_widths_and_long_chains_of_operations(monkeypatch, width):
 
 @pytest.mark.parametrize(
     "function",
-    [jnp.linalg.eigvalsh, lambda x: (x * 1j).imag, lambda x: x.astype(jnp.bfloat16) > 0],
+    [
+        jnp.linalg.eigvalsh,
+        lambda x: (x * 1j).imag,
+        lambda x: x.astype(jnp.bfloat16) > 0,
+        lambda x: x.at[0].apply(jnp.exp),
+        lambda x: lax.exp(x, accuracy=lax.AccuracyMode.HIGHEST),
+        lambda x: jnp.dot(x, x, precision="F32_F32_F32"),
+    ],
 )
 def test_what_it_does_not_know_is_left_to_xla(function):
     with pytest.raises(Unsupported):
         natively(function, [], [normals(2, 2)])
+
+
+def test_so_is_any_operation_with_a_new_parameter():
+    def function(x):
+        return jnp.linalg.cholesky(x @ x.T).at[0].add(jnp.sort(x[1])).sum()
+
+    program = trace(function, normals(2, 2)[0]).program
+    machine.Native(flattened(program, EXPANSIONS), 1, LANES)
+    for old in (node for node in program.nodes if not node.bodies):
+        new = replace(old, params=old.params | {"novelty": True})
+        changed = replace(program, nodes=tuple(new if x is old else x for x in program.nodes))
+        with pytest.raises(Unsupported, match="novelty"):
+            machine.Native(flattened(changed, EXPANSIONS), 1, LANES)
 
 
 def test_the_caller_keeps_its_subnormal_numbers():

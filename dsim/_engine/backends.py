@@ -20,6 +20,7 @@ from .._native import machine
 from .._native.code import Unsupported
 from .._native.expansions import EXPANSIONS
 from ..estimators.program import Program, trace
+from ..samplers.settings import standard_settings
 from ..samplers.streams import Stream
 from .halting import interruptibly, new_flag
 from .inlining import call, flattened
@@ -165,7 +166,7 @@ class Executable:
         if self._native:
             results = self._native(jax.tree.leaves(shared), jax.tree.leaves(own), flag)
             return self._results.unflatten(results)
-        with jax.enable_x64(True):  # the setting belongs to one thread
+        with jax.enable_x64(True), standard_settings():  # settings belong to one thread
             given = jax.tree.map(_cast, (shared, own), self._shapes)
             return jax.tree.map(np.asarray, self._xla(*given, flag))
 

@@ -1,6 +1,7 @@
 """Puts a program inside other traced code, whose precision may differ."""
 
 import functools
+import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -119,8 +120,17 @@ def _name(node: Node) -> str:
     return node.name
 
 
+def _takes(expansion: Callable[..., Any], node: Node) -> bool:
+    """Whether it knows all the parameters of this operation."""
+    try:
+        inspect.signature(expansion).bind(*node.inputs, **node.params)
+    except TypeError:
+        return False
+    return True
+
+
 def _callee(node: Node, known: Expansions) -> Program | None:
-    if (name := _name(node)) not in known:
+    if (name := _name(node)) not in known or not _takes(known[name], node):
         return node.bodies[0] if node.name in CUSTOM else node.params.get("program")
     inputs = tuple(Var(var.shape, var.dtype) for var in node.inputs)
     nodes: list[Node] = []

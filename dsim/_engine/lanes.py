@@ -16,9 +16,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._cost import most_turns, operation_cost, program_work
+from .._native.parameters import unknown_parameter
 from ..estimators.endless import has_loop, watched
 from ..estimators.flow import Flow
-from ..estimators.indexing import bind_on_integers
+from ..estimators.indexing import bind_on_integers, handles_overrun
 from ..estimators.primitives import ELEMENTWISE, INDEXING, REARRANGING
 from ..estimators.program import CUSTOM, Const, Node, Program, Var
 
@@ -44,7 +45,8 @@ def _defers(node: Node, operands: Sequence[_Value]) -> bool:
     """Whether a node only moves uniforms that are not made yet."""
     data = operands[:1] if node.name in INDEXING else operands
     moves = node.name in REARRANGING or node.name == "stop_gradient"
-    return moves and all(value.deferred for value in data)
+    fills = handles_overrun(node) and node.params["mode"] != lax.GatherScatterMode.CLIP
+    return moves and not fills and all(value.deferred for value in data)
 
 
 def _places_one_row(node: Node) -> bool:
@@ -152,20 +154,21 @@ class Lanes:
 
         arrays = [value.array for value in operands]
         shape = (*node.outputs[0].shape, self.width)
+        short_cut = "" if unknown_parameter(node) else node.name  # else JAX's own rule maps it
         if not lanes:
             results = bind(*arrays)
         elif node.name in ELEMENTWISE:
             results = bind(*(jnp.broadcast_to(self.aligned(v), shape) for v in operands))
-        elif node.name == "pad" and _places_one_row(node):
+        elif short_cut == "pad" and _places_one_row(node):
             row, padding = map(self.aligned, operands)
             inside = node.bind(jnp.ones(node.inputs[0].shape, bool), False)[0]
             results = [jnp.broadcast_to(jnp.where(inside[..., None], row, padding), shape)]
-        elif node.name == "broadcast_in_dim":
+        elif short_cut == "broadcast_in_dim":
             axes = (*node.params["broadcast_dimensions"], len(shape) - 1)
             results = [lax.broadcast_in_dim(arrays[0], shape, axes)]
-        elif node.name == "reshape" and node.params["dimensions"] is None:
+        elif short_cut == "reshape" and node.params["dimensions"] is None:
             results = [arrays[0].reshape(shape)]
-        elif node.name in ("concatenate", "stack"):
+        elif short_cut in ("concatenate", "stack"):
             results = bind(*(self.array(v._replace(deferred=False), lanes=True) for v in operands))
         else:
             results = jax.vmap(bind, [-1 if v.lanes else None for v in operands], -1)(*arrays)

@@ -79,10 +79,16 @@ _VALUES: dict[str, Callable[[Node, Any], bool]] = {
 _ANYWHERE = frozenset(("accuracy", "sharding", "out_sharding"))
 
 
+def unknown_parameter(node: Node) -> str:
+    """The first of its parameters whose name or value is not known, if any."""
+    for key, value in node.params.items():
+        known = key in _ANYWHERE or key in _KEYS.get(node.name, ())
+        if not known or (key in _VALUES and not _VALUES[key](node, value)):
+            return key
+    return ""
+
+
 def require_known(program: Program) -> None:
-    """Raises `Unsupported` at a parameter, or a value of one, that the compiler does not know."""
     for node, _ in program.walk():
-        for key, value in node.params.items() if node.name not in CONTROL else ():
-            known = key in _ANYWHERE or key in _KEYS.get(node.name, ())
-            if not known or (key in _VALUES and not _VALUES[key](node, value)):
-                raise Unsupported(f"{node.name} with {key}={value!r}")
+        if node.name not in CONTROL and (key := unknown_parameter(node)):
+            raise Unsupported(f"{node.name} with {key}={node.params[key]!r}")
