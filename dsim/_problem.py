@@ -337,7 +337,8 @@ class Problem:
             return make(None), numbers
         plain = ((i, x) for i, x in fixed.items() if isinstance(x, int | str))
         form = self._theta, self._args, shapes, jnp.result_type(float), self.view.function, *plain
-        versions, key = remember(cache, form, dict), jaxpr.key()
+        versions: dict[Any, _Trace] = remember(cache, form, dict)
+        key = jaxpr.key()
         if key in versions and not versions[key].key[0].intact():
             del versions[key]
         found = remember(versions, key, lambda: make(key), _VERSIONS)

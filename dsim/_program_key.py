@@ -72,7 +72,7 @@ class ProgramKey:
             self._known[name] = x, make()
         return self._known[name][1]
 
-    def _jaxpr(self, closed: Any, orders: int) -> Hashable:
+    def _jaxpr(self, closed: Any, orders: int) -> tuple:
         jaxpr = getattr(closed, "jaxpr", closed)
         numbers = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
@@ -147,7 +147,7 @@ class ProgramKey:
             shapes = (jax.ShapeDtypeStruct(*_type(x)) for x in atoms)
             return self._jaxpr(jax.make_jaxpr(function)(*shapes), orders)
         except Exception as error:
-            return type(error)
+            return type(error).__name__
 
     def _law(self, form: Form, eqn: Any, orders: int) -> Hashable:
         kind = form.kind
@@ -195,10 +195,12 @@ def proposal_key(proposal: Any, draws: Sequence[Node]) -> Hashable:
         try:
             return ProgramKey(jax.make_jaxpr(draw)(*(jax.ShapeDtypeStruct(*x) for x in operands)))
         except Exception as error:  # it is raised again if the estimator comes to this draw
-            return type(error)
+            return type(error).__name__
 
     forget_bodies()
-    kinds = ((node.params["form"], *((x.shape, x.dtype) for x in node.inputs)) for node in draws)
+    kinds: Iterator[Any] = (
+        (node.params["form"], *((x.shape, x.dtype) for x in node.inputs)) for node in draws
+    )
     return tuple(key(*kind) for kind in dict.fromkeys(kinds))
 
 
