@@ -109,18 +109,20 @@ def _interp_jumps(node: Node, flow: Flow) -> bool:
     given, value = _arguments(node), partial(_example, flow, known={})
     if not (node.name in (*_ORDERINGS, "rem") and "xp" in given and "fp" in given):
         return not given
+    at_knots = node.name == "rem" or inside_jax_function(node, "searchsorted")
     knots = value(given["xp"])
     if "period" in given:
         knots = knots % abs(value(given["period"]))
     elif isinstance(given["xp"], Const) and (np.diff(knots) < 0).any():
-        return True
+        return at_knots
     order = np.argsort(knots, axis=-1, kind="stable")
     if (repeated := np.diff(np.take_along_axis(knots, order, -1)) == 0).any():
         heights = value(given["fp"])
-        if heights.shape != knots.shape:
-            return True
-        if np.diff(np.take_along_axis(heights, order, -1))[repeated].any():
-            return True
+        if (
+            heights.shape != knots.shape
+            or np.diff(np.take_along_axis(heights, order, -1))[repeated].any()
+        ):
+            return at_knots
     for name, end in (("left", 0), ("right", -1)):
         if name in given and set(_uses(flow, given[name])) & set(_uses(flow, node.outputs[0])):
             return bool(np.any(value(given[name]).ravel()[:, None] != value(given["fp"])[..., end]))
@@ -163,5 +165,6 @@ _EXCEPTIONS = {
     "pinv": _cutoff_jumps,
     "fmax": lambda node, _: tests_finiteness(node),
     "fmin": lambda node, _: tests_finiteness(node),
+    "gammasgn": lambda node, _: node.name == "floor",
     "expn": lambda node, _: node.name == "floor",  # of its order
 }

@@ -12,22 +12,13 @@ import numpy as np
 
 from .flow import Flow
 from .library import tests_finiteness
-from .primitives import COMPARISONS, ELEMENTWISE
+from .primitives import COMPARISONS, ELEMENTWISE, names
 from .program import Const, Node, Var
 
 # These vanish where their operand does, and at the same order; the first ones nowhere else.
-_ONE_ZERO = {
-    "neg",
-    "convert_element_type",
-    "atan",
-    "sinh",
-    "tanh",
-    "asinh",
-    "erf",
-    "expm1",
-    "log1p",
-}
+_ONE_ZERO = names("neg convert_element_type atan sinh tanh asinh erf expm1 log1p")
 _LINEAR = _ONE_ZERO | {"sin", "tan", "asin", "atanh"}
+_COPIES = ("broadcast_in_dim", "convert_element_type")
 _POWERS = {"abs": 1, "square": 2, "sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}
 _LOGARITHM = -1e-3  # its order
 _DEPTH = 24
@@ -106,10 +97,7 @@ def _factors(flow: Flow, var: Var) -> list[Var]:
 
 def _number(flow: Flow, var: Var) -> float | None:
     """The value of a constant whose elements are all the same real number."""
-    while (node := flow.producer(var)) and node.name in (
-        "broadcast_in_dim",
-        "convert_element_type",
-    ):
+    while (node := flow.producer(var)) and node.name in _COPIES:
         var = node.inputs[0]
     values = np.unique(np.asarray(var.value)) if isinstance(var, Const) else ()
     return float(values[0]) if len(values) == 1 and np.isrealobj(values) else None
@@ -194,10 +182,10 @@ class _Near:
                 return x.power(p, False)
             # A power that is defined on one side only has no jump but that of its guard.
             return Order(1, math.inf, False) if x == Order(1, 1) and self._guarded else _UNBOUNDED
-        if name in (*_POWERS, "integer_pow"):
-            return x.power(
-                node.params.get("y", _POWERS.get(name)), name in ("square", "integer_pow")
-            )
+        if name == "integer_pow":
+            return x.power(node.params["y"], True)
+        if name in _POWERS:
+            return x.power(_POWERS[name], name == "square")
         if name in ("neg", "convert_element_type") or (name in _LINEAR and x.low > 0):
             return x
         return Order(0, 0, analytic) if min(order.low for order in orders) >= 0 else _UNBOUNDED

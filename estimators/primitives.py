@@ -133,6 +133,7 @@ SMOOTH_FUNCTIONS = names(
     beta betaln poch gammaincinv gammainccinv erfcx erfcinv dawsn wofz fresnel owens_t exp1 expi
     expn sici spence hyp1f1 hyp2f1 i0 i1 iv jn kn yn det slogdet lstsq pinv expm expm_frechet"""
 )
+# The same for functions with kinks, or with no jumps but those that `library.py` names.
 CONTINUOUS_FUNCTIONS = SMOOTH_FUNCTIONS | names(
-    "elu leaky_relu hard_tanh sparse_plus soft_sign hypot fmax fmin interp quantile"
+    "elu leaky_relu hard_tanh sparse_plus soft_sign hypot fmax fmin interp quantile gammasgn"
 )

@@ -134,6 +134,41 @@ def test_rounding_is_no_cliff():
         assert not any(WARNING in text for text in table["ipa"].result.warnings)
 
 
+def in_units(function):
+    """With `args`, the parameter and the output each get an offset and a scale."""
+
+    def model(theta, u, offset=0.0, scale=1.0, level=0.0, shift=0.0):
+        x = (theta + scale * Normal().sample(u[0]) + shift - (offset + shift)) / scale
+        return level + function(x)
+
+    return dsim.Model(model, 1)
+
+
+UNITS = {
+    jnp.float64: [(0, 1e-8, 0, 0), (0, 1e9, 0, 0), (1e9, 1, 0, 0), (0, 1, 1e9, 0), (0, 1, 0, 5e13)],
+    jnp.float32: [(0, 1e-8, 0, 0), (0, 1e9, 0, 0), (1e4, 1, 0, 0), (0, 1, 1e4, 0), (0, 1, 0, 1e5)],
+}
+
+
+@pytest.mark.parametrize("dtype", UNITS)
+def test_units_neither_hide_a_cliff_nor_make_one(dtype):
+    sheer = in_units(lambda x: STEPS["a steep ramp"](x) + x / 4)
+    smooth = in_units(lambda x: x / (1 + x * x))
+    for units in UNITS[dtype]:
+        options = {"args": tuple(map(float, units)), "dtype": dtype, "n": 20_000, "method": "ipa"}
+        with pytest.warns() as caught:
+            dsim.gradient(sheer, units[0] + 0.3 * min(units[1], 1), **options)
+        assert any(WARNING in str(each.message) for each in caught), units
+        assert not dsim.gradient(smooth, units[0] + 0.3 * units[1], **options).warnings
+
+
+def test_a_cast_to_float32_is_a_cliff_only_where_it_is_coarse():
+    model = dsim.Model(lambda t, u, c: (c + 4 * t * u[0]).astype(jnp.float32).astype(float) - c, 1)
+    assert_gradient(dsim.gradient(model, 0.4, args=(1e5,)), 2.0)
+    with pytest.warns(dsim.BiasWarning, match=WARNING):
+        dsim.gradient(model, 0.4, args=(2.0**24,), method="ipa")
+
+
 def test_a_kink_that_compares_nothing_is_a_cliff_of_the_slope():
     model = through_a_law(lambda x: jnp.sqrt((x - 1) ** 2 + (2 * x - 2) ** 2) + x**3)
     result = dsim.hessian(model, 0.3)

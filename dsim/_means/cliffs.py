@@ -5,10 +5,11 @@ elsewhere. At a cliff it stays.
 """
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,8 +24,11 @@ from ..estimators.source import location
 from ..estimators.steepness import Course, Marked
 
 _REACH, _SMALL = 1 / 16, 1 / 8  # of a parameter's size; a size that may be below that of the noise
-_LEAST_HALVINGS, _MOST_HALVINGS = 3, 30
-_STAYS, _FEW, _AROUND = 0.6, 3, 12
+_WEAK = 2**-10  # a mean change of the columns, in standard deviations
+_GROWTH, _MOST_GROWTHS, _MOST_GROWN = 32, 8, 8
+_LEAST_HALVINGS, _USUAL_HALVINGS, _MOST_HALVINGS = 3, 30, 48
+_LOW = 1 / 8  # the greatest step of rounding that noise smooths out, in standard deviations
+_STAYS, _FEW, _RARE, _AROUND = 0.6, 3, 1 / 8, 12
 _WORK, _BYTES = 2**25, 2**24  # of one run of the replications
 
 
@@ -53,11 +57,12 @@ def find_cliffs(
     key, found = budget.aside(0, 4).key, dict[int, Cliff]()
     if abrupt := {leaf: course for leaf, course in courses.items() if course.abrupt}:
         smooth = ((leaf, frozenset(course.smooth)) for leaf, course in abrupt.items())
-        kernel, lines = problem.built(
+        kernel, lines, slopes = problem.built(
             (Marked, simulation, budget.devices, *smooth),
             lambda: _marked(problem, simulation, abrupt, budget),
         )
-        found |= _Probe(kernel, problem.inputs, key, lines, 4096, 2**-9, True).cliffs(list(abrupt))
+        probe = _Probe(kernel, problem.inputs, key, lines, 4096, 2**-9, True, slopes)
+        found |= probe.cliffs(list(abrupt))
     bent = [leaf for leaf, c in courses.items() if c.bends and not (c.abrupt or c.jumps)]
     if own and bent:
         found |= _Probe(*own, key, [""] * simulation.output.size, 512, 2**-4, False).cliffs(bent)
@@ -66,14 +71,24 @@ def find_cliffs(
 
 def _marked(
     problem: Problem, simulation: Simulation, courses: dict[int, Course], budget: Budget
-) -> tuple[Kernel, list[str]]:
+) -> tuple[Kernel, list[str], Callable[..., Array] | None]:
     run, suspect = Marked(simulation, courses), location(next(iter(courses.values())).abrupt[-1])
 
     def replication(*given: Array) -> tuple:
         return run.start(given[:-1], given[-1]), jnp.zeros((), int)
 
+    @jax.jit
+    def slopes(inputs: list[Array], steps: dict[int, Array], u: Array) -> Array:
+        def columns(t: Array) -> Array:
+            moved = [x + t * steps[i] if i in steps else x for i, x in enumerate(inputs)]
+            return jnp.concatenate(run.start(moved, u)[:2])
+
+        return jax.jacfwd(columns)(jnp.zeros((), u.dtype))  # type: ignore[no-any-return]
+
+    forwards = all(node.name != "custom_vjp_call" for node in simulation.around)
     kernel = Recorder(replication, problem.inputs, simulation.u.size, "mc", budget.devices)
-    return kernel, [*[suspect] * simulation.output.size, *run.lines, suspect]
+    lines = [*[suspect] * simulation.output.size, *run.lines, suspect]
+    return kernel, lines, slopes if forwards else None
 
 
 @dataclass(frozen=True)
@@ -85,6 +100,7 @@ class _Probe:
         most: Of replications.
         negligible: A height, in standard deviations of its column.
         marked: Whether the next column is a mark.
+        slopes: The columns' derivatives along some steps, from the inputs, the steps and u.
     """
 
     kernel: Kernel
@@ -94,6 +110,8 @@ class _Probe:
     most: int
     negligible: float
     marked: bool
+    slopes: Callable[..., Array] | None = None
+    _growths: dict[int, float] = field(default_factory=dict)
 
     def cliffs(self, leaves: Sequence[int]) -> dict[int, Cliff]:
         with np.errstate(all="ignore"):
@@ -104,10 +122,12 @@ class _Probe:
 
     def _around(self, leaves: Sequence[int]) -> Cliff | None:
         """It must show on both sides of theta: on one, the model's range may just end."""
-        theta = {i: np.asarray(self.inputs[i]) for i in leaves}
-        sizes = [{i: np.where(x == 0, 1, abs(x)) for i, x in theta.items()}]
-        if any((x < _SMALL).any() for x in sizes[0].values()):
-            sizes.append({i: np.maximum(x, 1) for i, x in sizes[0].items()})
+        usual = {i: np.where(self.inputs[i] == 0, 1, abs(self.inputs[i])) for i in leaves}
+        sizes = [usual]
+        if any((x < _SMALL).any() for x in usual.values()):
+            sizes.append({i: np.maximum(x, 1) for i, x in usual.items()})
+        if len(leaves) <= _MOST_GROWN and any(self._growth(i) > 1 for i in leaves):
+            sizes.append({i: self._growth(i) * x for i, x in sizes[-1].items()})
         found = []
         for size in sizes:
             steps = {i: _REACH * x * generic(x, i) for i, x in size.items()}
@@ -116,8 +136,21 @@ class _Probe:
             found.append(cliff)
         return min(filter(None, found), default=None)
 
+    def _growth(self, leaf: int) -> float:
+        """A factor by which to widen the move of a parameter that is small beside the noise."""
+        if leaf not in self._growths:
+            theta, spread = self.inputs[leaf], self._spread
+            step, self._growths[leaf] = _REACH * np.maximum(abs(theta), 1) * generic(theta, leaf), 1
+            for growth in (_GROWTH**k for k in range(_MOST_GROWTHS)):
+                changes = abs(self._run({leaf: float(growth) * step})[0] - self._at_theta[0])
+                if not np.all((changes / spread)[spread[:, 0] > 0].mean(axis=1) < _WEAK):
+                    self._growths[leaf] = float(growth)
+                    break
+        return self._growths[leaf]
+
     def _within(self, steps: dict[int, Floats]) -> Cliff | None:
         """Or `None`, if no replication can be compared along these steps."""
+        dtype = self.kernel.dtype
 
         @functools.lru_cache(maxsize=8)
         def at(t: float) -> tuple[Floats, Any]:
@@ -135,31 +168,67 @@ class _Probe:
             rises = abs(np.diff(path) - np.median(np.diff(path)))
             return bool(np.sum(rises < rises[_AROUND] / 2) == 2 * _AROUND)
 
+        def is_rounding(start: float, width: float, share: float, *place: Any) -> bool:
+            """A low step of rounding does no harm: the derivative makes up for it next door."""
+            ends = (start + k * width for k in (-_AROUND, 0, 1, _AROUND + 1))
+            before, height, after = np.diff([at(t)[0][place] for t in ends])
+            if not self.slopes or abs(height) > _LOW * self._spread[place[0], 0]:
+                return False
+            u, expected = self.kernel.uniforms_of(self.key, int(place[1])).astype(dtype), 0.0
+            for t in (start - _AROUND * width / 2, start + (1 + _AROUND / 2) * width):
+                inputs = self._moved({i: t * step for i, step in steps.items()})
+                expected += float(self.slopes(inputs, steps, u)[place[0]]) * _AROUND * width
+            missing = np.sign(height) * (expected - before - after)
+            noise = 4 * np.finfo(dtype).eps * abs(at(start)[0][place])
+            return bool(missing > noise + share * abs(height) / 64)
+
+        def is_resolved(start: float, width: float) -> bool:
+            thetas = ((abs(self.inputs[i] + start * x), abs(x)) for i, x in steps.items())
+            return all(np.all(width * x > 8 * np.finfo(dtype).eps * size) for size, x in thetas)
+
         start, width, share, level, stayed, cliff = 0.0, 1.0, 1.0, np.inf, 0, _NONE
-        for _ in range(min(np.finfo(self.kernel.dtype).nmant - 9, _MOST_HALVINGS)):
+        usual, rare = min(np.finfo(dtype).nmant - 9, _USUAL_HALVINGS), _RARE
+        place: tuple[Any, ...] = ()
+        for halvings in range(_MOST_HALVINGS):
+            # Rounding errors look like steps from close by, so only a cliff is followed that far.
+            if (
+                halvings == usual
+                and stayed > _LEAST_HALVINGS
+                and not is_a_step(start, width, *place)
+            ):
+                rare = 0
+                break
+            if halvings >= usual and (cliff is _NONE or not is_resolved(start, width)):
+                break
             width /= 2
             halves = np.stack([heights(start + k * width / 2, width) for k in range(3)])
             half, column, replication = np.unravel_index(halves.argmax(), halves.shape)
             if (top := halves.max()) < 1:
                 return None if top < 0 and width == 0.5 else cliff
-            start += half * width / 2
+            start, place = start + half * width / 2, (column, replication)
             level, stayed = (level, stayed + 1) if top > _STAYS * level else (top, 0)
             affected = halves[half, column] > top / 32
             alone = affected.sum() <= _FEW  # from here on, the share can only be extrapolated
             share = min(affected.mean(), share / 2 if alone else 1)
             if stayed >= _LEAST_HALVINGS:
-                confirmed = stayed > _LEAST_HALVINGS or is_a_step(start, width, column, replication)
+                confirmed = stayed > _LEAST_HALVINGS or is_a_step(start, width, *place)
+                first = confirmed and stayed == _LEAST_HALVINGS
+                if first and is_rounding(start, width, share, *place):
+                    return cliff
                 cliff = Cliff(share, self.lines[column]) if confirmed else cliff
                 stayed *= confirmed
-        return cliff._replace(share=0.0) if alone and share == cliff.share else cliff
+        sheer = share == cliff.share and (alone or share < rare)  # as far as can be resolved
+        return cliff._replace(share=0.0) if sheer else cliff
+
+    def _moved(self, moves: dict[int, Floats]) -> list[Any]:
+        return substitute(self.inputs, list(moves), [self.inputs[i] + x for i, x in moves.items()])
 
     def _run(self, moves: dict[int, Floats]) -> tuple[Floats, Any]:
         """The columns, and the marks."""
         kernel, columns = self.kernel, len(self.lines)
         numbers = sum(var.size for var in kernel.program.outputs)
         count = np.clip(min(_WORK // (kernel.work + 1), _BYTES // (8 * numbers)), 16, self.most)
-        moved = substitute(self.inputs, list(moves), [self.inputs[i] + x for i, x in moves.items()])
-        rows, _ = kernel.values(moved, self.key, 0, int(count) // 2 * 2)
+        rows, _ = kernel.values(self._moved(moves), self.key, 0, int(count) // 2 * 2)
         return rows[:columns], rows[columns] if self.marked else 0
 
     @functools.cached_property
@@ -167,8 +236,15 @@ class _Probe:
         return self._run({})
 
     @functools.cached_property
-    def _least(self) -> Floats:
-        precision = np.finfo(self.kernel.dtype)
+    def _spread(self) -> Floats:
         values = np.nan_to_num(self._at_theta[0], posinf=0, neginf=0)
-        spread = self.negligible * values.std(axis=1, keepdims=True)
-        return spread + precision.eps**0.5 * abs(values) + precision.tiny  # type: ignore[no-any-return]
+        return values.std(axis=1, keepdims=True, dtype=float)  # type: ignore[no-any-return]
+
+    @functools.cached_property
+    def _least(self) -> Floats:
+        """A column that varies by no more than its rounding gets a wide berth."""
+        precision = np.finfo(self.kernel.dtype)
+        sizes = abs(np.nan_to_num(self._at_theta[0], posinf=0, neginf=0))
+        varies = self._spread > 256 * precision.eps * sizes
+        rounding = np.where(varies, 16 * precision.eps, precision.eps**0.5) * sizes
+        return self.negligible * self._spread + rounding + precision.tiny  # type: ignore[no-any-return]
