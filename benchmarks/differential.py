@@ -1,9 +1,10 @@
 """Random programs on both back ends, against plain JAX.
 
-    python3 bootstrap.py bench differential [--first SEED] [--count 10000] [--together 10]
+    python3 bootstrap.py bench differential [--first SEED] [--count 10000] [--together 10] [--steps 2]
 
 Programs share compilations, in groups. In one group of 50, each also holds an operation that the
 native compiler must leave to XLA. `--first` and `--count` of one group repeat that group.
+The time grows with `--steps`, of about 20 primitives each.
 """
 
 import argparse
@@ -36,7 +37,7 @@ from dsim._engine import backends
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"first": 0, "count": 10_000, "together": 10}.items():
+    for name, default in {"first": 0, "count": 10_000, "together": 10, "steps": 2}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     given = parser.parse_args()
     gc.set_threshold(200_000, 50, 100)  # tracing makes many small objects
@@ -45,14 +46,14 @@ def main():
     for start in range(given.first, end, given.together):
         seeds, group = range(start, min(start + given.together, end)), start // given.together
         try:
-            verdict = compare(seeds, exotic=group % 50 == 49)
+            verdict = compare(seeds, given.steps, exotic=group % 50 == 49)
         except Exception as error:
             verdict = Verdict(False, {(seed, "its group"): repr(error)[:200] for seed in seeds})
         native += len(seeds) * verdict.native
         for (seed, backend), text in verdict.wrong.items():
             wrong.add(seed)
             print(f"program {seed}, {backend}: {text}", flush=True)
-        if group % 20 == 19 or seeds.stop == end:
+        if group % 10 == 9 or seeds.stop == end:
             jax.clear_caches()  # else the process runs out of memory maps
             print(
                 f"{seeds.stop - given.first:,} programs, {native:,} of them compiled natively, "

@@ -295,12 +295,15 @@ def numbers(u):
     return jnp.where(u < 0.04, odd, jnp.floor(u * 50) / 4 - 4.5)
 
 
-def program(seed: int, exotic: bool = False) -> Callable:
-    """A function of shared numbers and of a lane's own, which returns a vector."""
+def program(seed: int, steps: int, exotic: bool = False) -> Callable:
+    """A function of shared numbers and of a lane's own, which returns a vector.
+
+    A step is a few calls of `jax.numpy`, or a loop or a branch with steps of its own.
+    """
 
     def function(shared, own):
         writer = Writer(seed, [shared, own, own], exotic=exotic)
-        writer.write(4)
+        writer.write(steps)
         results = [*writer.pool, *writer.rounded]
         # In float32, a result that rounds is compared with less precision.
         coarse = [False] * len(writer.pool) + [x.dtype == "float32" for x in writer.rounded]
@@ -315,9 +318,9 @@ class Verdict(NamedTuple):
     wrong: dict[tuple[int, str], str]  # for a seed and a back end, the first difference
 
 
-def compare(seeds, exotic=False, backends=("native", "xla")) -> Verdict:
+def compare(seeds, steps=4, exotic=False, backends=("native", "xla")) -> Verdict:
     """Of some programs, which share each compilation."""
-    functions = [program(seed, exotic) for seed in seeds]
+    functions = [program(seed, steps, exotic) for seed in seeds]
     with jax.enable_x64(True), np.errstate(all="ignore"):
         shared = np.asarray(numbers(np.random.default_rng(seeds[0]).random(_SIZE)))
 

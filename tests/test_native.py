@@ -310,7 +310,7 @@ def test_other_widths_and_long_chains_of_operations(monkeypatch, width):
         lambda x: (x * 1j).imag,
         lambda x: x.astype(jnp.bfloat16) > 0,
         lambda x: x.at[0].apply(jnp.exp),
-        lambda x: lax.exp(x, accuracy=lax.AccuracyMode.HIGHEST),
+        lambda x: lax.exp(x, accuracy=lax.Tolerance(rtol=1e-3)),
         lambda x: jnp.dot(x, x, precision="F32_F32_F32"),
     ],
 )

@@ -9,6 +9,7 @@ from ..estimators.program import CONTROL, Node, Program
 from .code import Unsupported
 
 _MODES = lax.GatherScatterMode
+_ACCURACIES = (None, lax.AccuracyMode.DEFAULT, lax.AccuracyMode.HIGHEST)  # but no `Tolerance`
 _INDEXING = "dimension_numbers indices_are_sorted unique_indices mode"
 _SCATTERS = ("add", "sub", "mul", "min", "max")
 
@@ -67,7 +68,7 @@ def _plain_update(node: Node, update: Any) -> bool:
 
 
 _VALUES: dict[str, Callable[[Node, Any], bool]] = {
-    "accuracy": lambda _, accuracy: accuracy is None,
+    "accuracy": lambda _, accuracy: accuracy in _ACCURACIES,
     "sharding": _unsharded,
     "out_sharding": _unsharded,
     "mode": lambda _, mode: mode in (_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS),
