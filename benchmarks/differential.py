@@ -1,6 +1,6 @@
 """Random programs on both back ends, against plain JAX.
 
-    python3 bootstrap.py bench differential [--first SEED] [--count 10000] [--together 10] [--steps 2]
+    python3 bootstrap.py bench differential [--first 0] [--count 10000] [--steps 2]
 
 Programs share compilations, in groups. In one group of 50, each also holds an operation that the
 native compiler must leave to XLA. `--first` and `--count` of one group repeat that group.

@@ -36,3 +36,11 @@ def test_a_number_filled_in_for_a_uniform(native, monkeypatch):
 
     monkeypatch.setenv("DSIM_NATIVE", native)
     assert_value(dsim.expectation(dsim.Model(filled, 40), 1.0), np.array([0.5, 7]))
+
+
+@pytest.mark.parametrize("native", ["0", "1"])
+def test_a_maximum_keeps_a_nan(native, monkeypatch):
+    monkeypatch.setenv("DSIM_NATIVE", native)
+    model = dsim.Model(lambda theta, u: jnp.log(u - theta).max(), 50)
+    with pytest.raises(ValueError, match="output is NaN"):
+        dsim.expectation(model, 0.1)

@@ -28,6 +28,9 @@ _WORTH_STORING = 6
 _WORTH_SKIPPING = 50  # the work of a branch that is run only if some lane takes it
 _FUSED = ELEMENTWISE | REARRANGING
 _FEW_UNIFORMS = 16  # these are made at once, which compiles faster
+# Older versions of XLA skip a NaN in these, once the array is as large as a tile makes it.
+_LOSING_NAN = ("reduce_max", "reduce_min") if jax.__version_info__ < (0, 12) else ()
+_UNCHECKED_TURNS = 256  # between two looks at whether a loop is endless, or is to halt
 _SMALL_STATE = 16  # numbers; a loop is checked for having come to rest if its test needs no more
 
 
@@ -36,6 +39,15 @@ class _Value(NamedTuple):
     lanes: bool  # whether it has the replications' axis
     deferred: bool = False  # whether it holds the indices of uniforms, not the uniforms
     cost: int = 0  # of the elementwise work since the last stored array
+
+
+class _Turning(NamedTuple):
+    """The state of a `while` loop."""
+
+    go: Array  # the lanes that take the next turn
+    carry: list[Array]
+    kept: list[Array]  # the carry after each lane's last turn
+    turns: Array
 
 
 Scope = dict[Var, _Value]
@@ -64,11 +76,11 @@ def _defined(node: Node) -> tuple[Var, ...]:
     return (*node.outputs, *(var for body in node.bodies for var in body.inputs))
 
 
-def _differ(old: Array, new: Array, axes: int) -> Array:
-    """In any bit, along the first axes."""
+def _differ(old: Array, new: Array, var: Var) -> Array:
+    """In any bit of a lane's value of `var`."""
     if jnp.issubdtype(old.dtype, jnp.floating):
         old, new = (lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}") for x in (old, new))
-    return jnp.any(old != new, axis=tuple(range(axes)))
+    return jnp.any(old != new, axis=tuple(range(len(var.shape))))
 
 
 class Lanes:
@@ -150,6 +162,9 @@ class Lanes:
         cost += operation_cost(node) if lanes and node.name in ELEMENTWISE else 0
 
         def bind(*arrays: Array) -> list[Array]:
+            if node.name in _LOSING_NAN and node.outputs[0].dtype.kind == "f":
+                lost = jnp.isnan(arrays[0]).any(node.params["axes"])
+                return [jnp.where(lost, jnp.nan, node.bind(*arrays)[0])]
             return bind_on_integers(node, arrays, 0) if deferred else node.bind(*arrays)
 
         arrays = [value.array for value in operands]
@@ -218,34 +233,37 @@ class Lanes:
                 results = self.run(test, scope, self.unpack(body.inputs, carry))
             return go & self.pack(test.outputs, results)[0]  # type: ignore[no-any-return]
 
-        def any_goes_on(now: tuple) -> Array:
-            going = now[0].any() & unhalted(self.flag, now[3])
-            return going & (now[3] < most) if watched(node) else going  # type: ignore[no-any-return]
-
-        def turn(now: tuple) -> tuple:
-            go, before, kept, turns = now
-            with self.only(go):
-                results = self.run(body, scope, self.unpack(body.inputs, before))
-            kept = [
-                jnp.where(go, *pair)
-                for pair in zip(self.pack(node.outputs, results), kept, strict=True)
-            ]
+        def turn(now: _Turning) -> _Turning:
+            with self.only(now.go):
+                results = self.run(body, scope, self.unpack(body.inputs, now.carry))
+            pairs = zip(self.pack(node.outputs, results), now.kept, strict=True)
+            kept = [jnp.where(now.go, *pair) for pair in pairs]
             shared = zip(body.inputs, kept, self.pack(body.inputs, results), strict=True)
             carry = [x if var in self.varying or not own else y for var, x, y in shared]
-            moved = [_differ(before[i], carry[i], len(body.inputs[i].shape)) for i in deciding]
-            go &= functools.reduce(jnp.logical_or, moved) if moved else True
-            return goes_on(go, carry), carry, kept, turns + 1
+            return _Turning(goes_on(now.go, carry), carry, kept, now.turns + 1)
+
+        def some_turns(old: _Turning) -> _Turning:
+            end = old.turns + _UNCHECKED_TURNS
+            new = lax.while_loop(lambda now: now.go.any() & (now.turns < end), turn, old)
+            moved = [_differ(old.carry[i], new.carry[i], body.inputs[i]) for i in deciding]
+            return (
+                new._replace(go=new.go & functools.reduce(jnp.logical_or, moved)) if moved else new
+            )
+
+        def unfinished(now: _Turning) -> Any:
+            going = now.go.any() & unhalted(self.flag, now.turns // _UNCHECKED_TURNS)
+            return going & (now.turns < most) if watched(node) else going
 
         carry = self.pack(body.inputs, operands)
         # Some lane is here. Unless it reads that, XLA moves a loop out of one that never begins.
         go = goes_on(self.reached if own else self.reached.any(), carry)
-        start = go, carry, self.pack(node.outputs, operands), jnp.zeros((), jnp.int32)
-        return self.unpack(node.outputs, lax.while_loop(any_goes_on, turn, start)[2])
+        start = _Turning(go, carry, self.pack(node.outputs, operands), jnp.zeros((), int))
+        return self.unpack(node.outputs, lax.while_loop(unfinished, some_turns, start).kept)
 
     def deciding(self, loop: Node) -> list[int]:
         """The places in the carry that the test depends on, if they are few and plain numbers.
 
-        A turn that changes none of them will be repeated for ever.
+        Turns that leave them all as they were will be repeated for ever.
         """
         test, body = loop.bodies
         inside = {*test.inputs, *body.inputs}

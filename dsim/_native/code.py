@@ -127,28 +127,28 @@ class Code:
         yield end
         self.lines += [f"br label %{top}", f"{end}:"]
 
-    def leave_unless(self, condition: Value, end: str) -> None:
-        onward = self._label()
-        self.lines += [f"br {self.typed(condition)}, label %{onward}, label %{end}", f"{onward}:"]
+    def leave_unless(self, condition: Value, end: str, seldom: bool = False) -> None:
+        onward, hint = self._label(), f", !prof {_SELDOM}" * seldom
+        self.lines.append(f"br {self.typed(condition)}, label %{onward}, label %{end}{hint}")
+        self.lines.append(f"{onward}:")
 
     @contextlib.contextmanager
-    def when(self, condition: Value) -> Iterator[None]:
+    def when(self, condition: Value, seldom: bool = False) -> Iterator[None]:
         end = self._label()
-        self.leave_unless(condition, end)
+        self.leave_unless(condition, end, seldom)
         yield
         self.lines += [f"br label %{end}", f"{end}:"]
 
     def return_if(self, rare: Value, result: int) -> None:
-        leave, onward = self._label(), self._label()
-        self.lines.append(
-            f"br {self.typed(rare)}, label %{leave}, label %{onward}, !prof {_SELDOM}"
-        )
-        self.lines += [f"{leave}:", f"ret i64 {result}", f"{onward}:"]
+        with self.when(rare, seldom=True):
+            self.lines += [f"ret i64 {result}", f"{self._label()}:"]
+
+    def flag(self) -> Value:
+        """0, until another thread sets it to -1."""
+        return self.value("load volatile i64, ptr %flag, align 8", INDEX, False)
 
     def halt_if_asked(self) -> None:
-        """Returns, once another thread has set the integer at %flag."""
-        flag = self.value("load volatile i64, ptr %flag, align 8", INDEX, False)
-        self.return_if(self.binary("icmp ne", flag, literal(0, INDEX), BOOL), 0)
+        self.return_if(self.binary("icmp ne", self.flag(), literal(0, INDEX), BOOL), 0)
 
     def unless(self, rare: Value, usual: Value, otherwise: Callable[[], Value]) -> Value:
         """`usual` where `rare` does not hold. The other is computed only if some lane needs it."""

@@ -188,17 +188,17 @@ class Compiler:
     def _count_turn(self, loop: Node, turns: Buffer, end: str) -> None:
         """Cuts the loop short if it is watched and endless, and else ends the whole call."""
         code, limit = self.code, self._limits.get(loop)
-        code.halt_if_asked()
         turns.store((), code.binary("add", turns.load(()), as_value(1)))
         most = limit.load(()) if limit else as_value(most_turns(loop, code.width))
-        over = code.binary("icmp sgt", turns.load(()), most, BOOL)
-        if limit:
-            with code.when(over):
+        either = code.binary("or", turns.load(()), code.flag())  # one branch serves for both
+        with code.when(code.binary("icmp ugt", either, most, BOOL), seldom=True):
+            code.halt_if_asked()
+            if limit:
                 limit.store((), as_value(_TURNS_ONCE_ENDLESS))
                 code.leave_unless(literal(False, bool), end)
-        else:
-            self.loops.append(loop)
-            code.return_if(over, len(self.loops))
+            else:
+                self.loops.append(loop)
+                code.return_if(literal(True, bool), len(self.loops))
 
     def _cell(self, first: int) -> Buffer:
         return self.memory.copy(Array.full((), as_value(first)))

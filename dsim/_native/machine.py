@@ -99,7 +99,7 @@ class Native:
     def __call__(self, shared: Sequence[Any], own: Sequence[Any], flag: Any = _UNSET) -> list[Any]:
         """Those in `own`, and the results, have a last axis of lanes.
 
-        Once `flag[0]` is not 0, it returns soon, with results that mean nothing.
+        Once `flag[0]` is -1, it returns soon, with results that mean nothing.
         """
         count = np.shape(own[0])[-1]
         lanes = -(-count // self.width) * self.width
