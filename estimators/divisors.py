@@ -10,6 +10,7 @@ from .poles import divisor_of, formula, poles
 from .primitives import REARRANGING
 from .program import CUSTOM, Node, Var
 from .simulation import Divisor, Simulation
+from .singularities import has_no_variance
 from .source import inside_continuous_function, library_calls, location
 
 # These vanish where their first operand does.
@@ -29,7 +30,21 @@ def find_divisors(simulation: Simulation, smooth: set[Var]) -> list[Divisor]:
         roots = [var for var in _roots(simulation.flow, node, smooth) if var in simulation.random]
         if roots:
             by_line.setdefault(location(node), {})[node] = roots
-    return [Divisor(line, roots, _movers(simulation, roots)) for line, roots in by_line.items()]
+    found = [Divisor(line, roots, _movers(simulation, roots)) for line, roots in by_line.items()]
+    return [*found, *_steep_slopes(simulation, smooth)]
+
+
+def _steep_slopes(simulation: Simulation, smooth: set[Var]) -> Iterator[Divisor]:
+    """The infinite slopes that a differentiated argument may rest on."""
+    for node in simulation.around:
+        if node in simulation.steep and node.inputs[0] in smooth:
+            roots = {node: [node.inputs[0]]}
+            movers = frozenset(
+                i for i in _movers(simulation, roots) if simulation.inputs[i] in smooth
+            )
+            continuous = simulation.jumps.reach([simulation.u], {}).smooth & smooth
+            heavy = has_no_variance(node, simulation.flow, continuous)
+            yield Divisor(location(node), roots, movers, steep=True, heavy=heavy)
 
 
 def _roots(flow: Flow, node: Node, smooth: set[Var]) -> list[Var]:

@@ -14,13 +14,12 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .errors import NotApplicableError
 from .program import Node, Var
-from .simulation import Divisor, Notes, Run, Simulation
+from .simulation import Divisor, Notes, Run, Simulation, generic
 from .source import location
 
 Mode = Literal["forward", "reverse"]
@@ -47,11 +46,6 @@ def substitute(inputs: Inputs, wrt: Sequence[int], theta: Inputs) -> list[Array]
     """The inputs, with `theta` at the places `wrt`."""
     given = dict(zip(wrt, theta, strict=True))
     return [given.get(i, x) for i, x in enumerate(inputs)]
-
-
-def generic(like: Any, seed: int = 0) -> Any:
-    """A direction with no special relation to any model."""
-    return np.random.default_rng(seed).uniform(0.5, 1.5, like.shape).astype(like.dtype)
 
 
 class Sample(NamedTuple):

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ..samplers import Distribution
 from .flow import Edge, Flow
@@ -18,7 +19,15 @@ from .jumps import Jumps
 from .loops import bound_loops
 from .primitives import ELEMENTWISE, INDEXING, REARRANGING
 from .program import Const, Node, Program, Var
-from .source import location
+from .singularities import (
+    INFINITE_SLOPES,
+    Side,
+    predicates_first,
+    risky_sides,
+    steep_nodes,
+    still_where,
+)
+from .source import location, smoothly
 
 
 class Fault(NamedTuple):
@@ -52,7 +61,7 @@ class Simulation:
     def __init__(
         self, program: Program, names: Sequence[str], sibling: Callable[[Callable], "Simulation"]
     ) -> None:
-        self.unfused, self.program = program, fuse(program)
+        self.unfused, self.program = program, predicates_first(fuse(program))
         self.names, self.sibling = names, sibling
         *self.inputs, self.u = self.program.inputs
         (self.output,) = self.program.outputs
@@ -82,6 +91,14 @@ class Simulation:
     @cached_property
     def fresh(self) -> set[Node]:
         return fresh_draws(self.program, self.flow)
+
+    @cached_property
+    def steep(self) -> set[Node]:
+        return steep_nodes(self.program, self.flow)
+
+    @cached_property
+    def sides(self) -> list[Side]:
+        return list(risky_sides(self.program, self.flow))
 
     @property
     def bounded(self) -> "Simulation":
@@ -173,11 +190,17 @@ class Notes(NamedTuple):
 
 
 class Divisor(NamedTuple):
-    """The divisions on one source line, each with the variables at whose zeros it blows up."""
+    """The divisions on one source line, each with the variables at whose zeros it blows up.
+
+    If it is `steep`, they are operations such as `sqrt`, whose slopes divide. For those, a run
+    counts the arguments that rest where the slope is infinite as negative, and others as positive.
+    """
 
     line: str
     roots: dict[Node, list[Var]]
     movers: frozenset[int]  # the places of the inputs that influence them
+    steep: bool = False
+    heavy: bool = False  # whether the derivative has no variance, once such an argument rests
 
 
 class Run(Interpreter):
@@ -187,7 +210,19 @@ class Run(Interpreter):
 
     def __init__(self, simulation: Simulation, divisors: Sequence[Divisor] = ()) -> None:
         self.simulation, self.divisors = simulation, divisors
-        self.watched = {node: i for i, divisor in enumerate(divisors) for node in divisor.roots}
+        self.watched: dict[Node, list[int]] = {}
+        for group, divisor in enumerate(divisors):
+            for node in divisor.roots:
+                self.watched.setdefault(node, []).append(group)
+        self.sides = simulation.sides
+
+    @cached_property
+    def _sides_of(self) -> dict[Node, list[Side]]:
+        found: dict[Node, list[Side]] = {}
+        for side in self.sides:
+            for node in side.nodes:
+                found.setdefault(node, []).append(side)
+        return found
 
     def start(
         self, inputs: Sequence[Array], u: Array, program: Program | None = None
@@ -197,7 +232,13 @@ class Run(Interpreter):
         notes = Notes(zero, signs, jnp.zeros((), float), edges)
         notes = notes._replace(at_edge=(notes.log_weight,) * len(edges) or None)
         outputs, notes = self(program or self.simulation.program, [*inputs, u], notes)
+        if any(divisor.steep for divisor in self.divisors):
+            notes = self._check_rests(inputs, self.uniforms(u), notes)
         return [jnp.asarray(x) for x in outputs], notes
+
+    def uniforms(self, u: Array) -> Array:
+        """From what `start` was given in their place."""
+        return u
 
     def draw(
         self, node: Node, law: Distribution, u: Array, scope: Scope, notes: Notes
@@ -205,8 +246,16 @@ class Run(Interpreter):
         return law.inverse_cdf(u), notes
 
     def apply(self, node: Node, scope: Scope, operands: list, state: Notes) -> tuple[list, Notes]:
-        if node in self.watched:
-            state = self._count_signs(node, scope, state)
+        for group in self.watched.get(node, ()):
+            state = self._count_signs(node, group, scope, state)
+        for side in self._sides_of.get(node, ()):
+            untaken = jnp.logical_xor(scope.read(side.predicate), side.case)
+            operands = [
+                still_where(untaken, x) if self._enters(var, side) else x
+                for var, x in zip(node.inputs, operands, strict=True)
+            ]
+        if node in self.simulation.steep:
+            return _bind_steep(node, operands), state
         if node.name == "draw":
             u, *parameters = map(jnp.asarray, operands)
             law = node.params["form"].fill(parameters)
@@ -260,9 +309,72 @@ class Run(Interpreter):
     def _reads_draws(self, node: Node) -> bool:
         return node.inputs[0] in self.simulation.sampled and not handles_overrun(node)
 
-    def _count_signs(self, node: Node, scope: Scope, notes: Notes) -> Notes:
-        group, signs = self.watched[node], list(notes.signs)
-        for x in map(scope.read, self.divisors[group].roots[node]):
+    def _enters(self, var: Var, side: Side) -> bool:
+        real = var.dtype.kind == "f" and not isinstance(var, Const)
+        return real and self.simulation.flow.producer(var) not in side.nodes
+
+    def _count_signs(self, node: Node, group: int, scope: Scope, notes: Notes) -> Notes:
+        divisor, signs = self.divisors[group], list(notes.signs)
+        for x in map(scope.read, divisor.roots[node]):
+            if divisor.steep:
+                x = jnp.where(_rests(node, list(map(scope.read, node.inputs))), -1, 1)
             signs[2 * group] += jnp.sum(x < 0)
             signs[2 * group + 1] += jnp.sum(x > 0)
         return notes._replace(signs=tuple(signs))
+
+    def _check_rests(self, inputs: Sequence[Array], u: Array, notes: Notes) -> Notes:
+        """Where an argument moves with theta, an infinite slope is no 0 but a fault."""
+        steep = {i: divisor for i, divisor in enumerate(self.divisors) if divisor.steep}
+        movers = sorted(frozenset().union(*(divisor.movers for divisor in steep.values())))
+        inputs, u = lax.stop_gradient((list(inputs), u))
+
+        def arguments(step: Array) -> list[Array]:
+            moved = [x + step * generic(x, i) if i in movers else x for i, x in enumerate(inputs)]
+            run = _Resting(self.simulation, list(steep.values()))
+            return run(self.simulation.program, [*moved, u], [0 * step] * len(steep))[1]  # type: ignore[no-any-return]
+
+        zero, met = jnp.zeros((), u.dtype), sum(notes.signs[2 * i] for i in steep) > 0
+        speeds = lax.cond(
+            met & (notes.fault == 0),
+            lambda: jax.jvp(arguments, (zero,), (zero + 1,))[1],
+            lambda: [zero] * len(steep),
+        )
+        for divisor, speed in zip(steep.values(), speeds, strict=True):
+            node = next(iter(divisor.roots))
+            text = (
+                f"The derivative is infinite: theta moves the argument of `{node.name}` at {{}} "
+                "from exactly the value at which its slope is infinite. Try a theta close by."
+            )
+            notes = self.require(speed == 0, Fault(text, node), notes)
+        return notes
+
+
+def generic(like: Any, seed: int = 0) -> Any:
+    """A direction with no special relation to any model."""
+    return np.random.default_rng(seed).uniform(0.5, 1.5, like.shape).astype(like.dtype)
+
+
+def _rests(node: Node, operands: Sequence[Any]) -> Array:
+    return smoothly(INFINITE_SLOPES[node.name], *map(jnp.asarray, operands))
+
+
+def _bind_steep(node: Node, operands: Sequence[Any]) -> list[Array]:
+    """One stop keeps the NaN out of a reverse derivative, and the other out of a forward one."""
+    rests = _rests(node, operands)
+    (result,) = node.bind(still_where(rests, operands[0]), *operands[1:])
+    return [still_where(rests, result)]
+
+
+class _Resting(Interpreter):
+    """Adds up, for each divisor, the arguments that lie where the slope is infinite."""
+
+    def __init__(self, simulation: Simulation, divisors: Sequence[Divisor]) -> None:
+        self.steep = simulation.steep
+        self.groups = {node: i for i, divisor in enumerate(divisors) for node in divisor.roots}
+
+    def apply(self, node: Node, scope: Scope, operands: list, state: list) -> tuple[list, list]:
+        if node in self.groups:
+            x = jnp.where(_rests(node, operands), operands[0], 0)
+            state = list(state)
+            state[self.groups[node]] += jnp.sum(x * generic(x)).astype(state[0].dtype)
+        return _bind_steep(node, operands) if node in self.steep else node.bind(*operands), state

@@ -253,6 +253,11 @@ class _FromNormals(Run):
         self.endless = endless
         self.pending, self.moved = sites._late_views, sites.moved_draws
         self.edge_counters = edge_counters(self.moved)
+        # A site needs the slope of its coordinate even on the side of a `where` that is not taken.
+        self.sides = [side for side in self.sides if side.nodes.isdisjoint(sites.gauges)]
+
+    def uniforms(self, u: Array) -> Array:
+        return as_uniform(u) if self.pending else u
 
     def apply(self, node: Node, scope: Scope, operands: list, state: Notes) -> tuple[list, Notes]:
         if self.pending.isdisjoint(node.outputs):

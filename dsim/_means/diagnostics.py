@@ -183,7 +183,18 @@ def gradient_troubles(job: Columns, tally: Tally, leaf: int) -> Iterator[Trouble
 def _hidden_jumps(job: Columns, moments: Moments, leaf: int) -> Iterator[Trouble]:
     rule, causes = job.rule, []
     for divisor, (negative, positive) in zip(rule.divisors, job.places.signs, strict=True):
-        if leaf in divisor.movers and _crosses(job, moments, negative, positive):
+        if leaf not in divisor.movers or not _crosses(job, moments, negative, positive):
+            continue
+        if divisor.heavy:
+            yield Trouble(
+                Severity.WILD,
+                f"The {rule.method.upper()} derivative in {rule.simulation.names[leaf]} has a "
+                "heavy tail and no variance, so its error bar is probably too narrow: at "
+                f"{divisor.line}, the argument comes arbitrarily close to a point of infinite "
+                "slope. Keep it a little away, as in `jnp.sqrt(jnp.maximum(v, 0) + 1e-4)`, or use "
+                'method="fd".',
+            )
+        elif not divisor.steep:
             what = "a divisor, or the argument of a logarithm, that crosses zero"
             causes.append(f"{what} at {divisor.line}.")
     n = moments.count if job.budget.tolerant else max(moments.count, job.budget.n)
