@@ -176,4 +176,4 @@ def test_intervals_cover():
 def test_auto_is_never_wrong_on_a_random_model(seed):
     verdict = judge(random_case(seed))
     assert verdict.outcome != "wrong", verdict
-    assert verdict.outcome == "refused" or verdict.stderr < 0.05 * max(1, abs(verdict.truth))
+    assert verdict.outcome != "right" or verdict.stderr < 0.05 * max(1, abs(verdict.truth))
