@@ -126,7 +126,7 @@ def step_finder(
             gap = eps**0.5 * abs(distance) + 8 * eps * jnp.max(abs(inputs[leaf]))
             slopes = jax.jacfwd(lambda *x: _twice(*read(*x)), (0, 1), has_aux=True)
             (speed, noise), (g, value) = slopes(distance + offset * gap, 0 * distance)
-            beside = lattice * jnp.where(coins[1] < 0.5, jnp.ceil(g) - 1, jnp.ceil(g))
+            beside = lattice * (jnp.ceil(g) + jnp.floor(4 * coins[1]) - 2)
             boundary = jnp.where(jnp.isnan(boundary), beside, boundary)
             step = jnp.where(offset == 0, (boundary - g) / speed, 0)
             return (distance + step, boundary), (g - boundary, noise, value)

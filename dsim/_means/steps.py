@@ -29,7 +29,7 @@ class Staircase(NamedTuple):
 
 
 def find_staircase(problem: Problem, leaf: int, budget: Budget) -> Staircase | None:
-    """The staircase in a parameter, if the program allows one and a pilot finds two steps of it."""
+    """The staircase in a parameter, if the program allows one and a pilot finds its steps."""
     simulation = problem.simulation
     if not problem.built((staircase, leaf), lambda: staircase(simulation, leaf)):
         return None
@@ -57,7 +57,8 @@ def find_staircase(problem: Problem, leaf: int, budget: Budget) -> Staircase | N
     places = np.sort(distances[found])
     rounding = 64 * np.finfo(kernel.dtype).eps * (abs(places[1:]) + abs(problem.inputs[leaf]).max())
     gaps = np.diff(places)[np.diff(places) > rounding]
-    if not gaps.size:
+    close = abs(places).min() < abs(problem.inputs[leaf]).max() / 2
+    if gaps.size < (1 if close else 2):  # two far steps are the ends of a range, as of a chance
         return None
     quartiles = np.quantile(places, [0.25, 0.75])
     width = max(2 * np.median(gaps), np.ptp(quartiles) / 10)
