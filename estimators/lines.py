@@ -48,7 +48,12 @@ def survey(sites: Sites, rising: bool, backwards: bool) -> Survey:
         weight = 1e-3 + 1 / (1 + 4 * distance**2) ** 2
         unit = slopes / jnp.where(length > 0, length, 1)[:, None]
         shares = weight[:, None] * unit * abs(unit)
-        return shares[:count], abs(shares), jnp.log1p(length), *measure_rounding(sites, inputs, z)
+        return (
+            shares[:count],
+            abs(shares),
+            jnp.log1p(length),
+            *measure_rounding(sites, inputs, z, slopes),
+        )
 
     def fit(mean: Any, size: Any, log_length: Any, *measured: Any) -> tuple:
         rounding = Rounding.fitted(sites, *measured)

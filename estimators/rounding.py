@@ -49,10 +49,13 @@ class Rounding(NamedTuple):
         return cls(grain, np.where(seen, slope / np.where(seen, near, 1), 1))
 
 
-def measure_rounding(sites: Sites, inputs: Inputs, z: Array) -> tuple[Array, Array, Array]:
+def measure_rounding(
+    sites: Sites, inputs: Inputs, z: Array, jacobian: Array | None = None
+) -> tuple[Array, Array, Array]:
     """For each site: the largest change of its coordinate that was lost, its slope, and 1.
 
-    All are 0 if this replication, at the normal scores `z`, shows nothing of the site.
+    All are 0 if this replication, at the normal scores `z`, shows nothing of the site. `jacobian`
+    is that of the coordinates in `z`, if it is at hand.
     """
     direction = jnp.sign(jnp.sin(1000 * z))  # random signs
     rungs = math.ceil(-math.log(resolution() / 64, _RUNG))
@@ -62,11 +65,15 @@ def measure_rounding(sites: Sites, inputs: Inputs, z: Array) -> tuple[Array, Arr
         return sites.read_normal(inputs, z + move * direction).coordinates
 
     def longer(found: tuple, move: Array) -> tuple[tuple, None]:
-        now = jax.jvp(coordinates, (move,), (jnp.ones_like(move),))
-        g, slope = (jnp.where(move == 0, x, old) for x, old in zip(now, found, strict=False))
-        return (g, slope, jnp.where(now[0] == g, move, found[2])), None
+        now = coordinates(move)
+        g = jnp.where(move == 0, now, found[0])
+        return (g, jnp.where(now == g, move, found[1])), None
 
-    (g, slope, unmoved), _ = lax.scan(longer, (jnp.zeros(len(sites.roles)),) * 3, moves)
+    (g, unmoved), _ = lax.scan(longer, (jnp.zeros(len(sites.roles)),) * 2, moves)
+    if jacobian is None:
+        slope = jax.jvp(coordinates, (moves[0],), (moves[-1],))[1]
+    else:
+        slope = jnp.sum(jacobian * direction, axis=1)
     slope = abs(slope)
     near = (sites.lattice | (abs(g) < _NEAR * slope)) & (slope > 0) & jnp.isfinite(slope + g)
     near &= ~sites.of_draws

@@ -168,8 +168,11 @@ def _any_case(rng):
             return case
 
 
-def quadrature_slope(case, step=0.01, points=2**17):
-    """The derivative of a Sobol quadrature, and a standard error that includes the step's bias."""
+def quadrature_slope(case, enough, step=0.01, points=2**14):
+    """The derivative of a Sobol quadrature, and a standard error that includes the step's bias.
+
+    It takes more points if that error is not small `enough`.
+    """
     f, slopes = case.function(1), []
     for scramble in range(4):
         u = stats.qmc.Sobol(len(case.sources), seed=scramble).random(points).T + 2.0**-31
@@ -177,8 +180,11 @@ def quadrature_slope(case, step=0.01, points=2**17):
         slopes.append([(ends[2] - ends[1]) / (2 * step), (ends[3] - ends[0]) / (4 * step)])
     near, far = np.transpose(slopes)
     if step > 1e-4 and abs(np.mean(near - far)) > 0.02 + 3 * stats.sem(near):
-        return quadrature_slope(case, step / 5, 2**19)  # the mean has a step or a kink close by
-    return near.mean(), np.hypot(1.5 * stats.sem(near), np.mean(near - far)) + 1e-4
+        return quadrature_slope(case, enough, step / 5, 2**18)  # a step or a kink lies close by
+    error = np.hypot(1.5 * stats.sem(near), np.mean(near - far)) + 1e-4
+    if error > enough + 0.005 * abs(near.mean()) and points < 2**17:
+        return quadrature_slope(case, enough, step, 2**17)
+    return near.mean(), error
 
 
 def is_staircase(case):
@@ -219,7 +225,8 @@ def judge(case, n=20_000):
             said = str(error)
         else:
             said, unit = " ".join(result.warnings), case.output_unit / case.theta_unit
-            numbers = result.grad / unit, result.grad_stderr / unit, *quadrature_slope(case)
+            numbers = result.grad / unit, result.grad_stderr / unit
+            numbers += quadrature_slope(case, numbers[1] / 2)
             right = abs(numbers[0] - numbers[2]) <= 4.5 * np.hypot(numbers[1], numbers[3])
         if not said:
             return Verdict("right" if right else "wrong", *numbers, result.method)
