@@ -221,14 +221,20 @@ class Problem:
         """Something made from the simulation, and kept with it."""
         return remember(self._trace.built, key, make)
 
-    def rule(self, estimator: Estimator, wrt: tuple[int, ...]) -> Rule:
+    def rule(
+        self, estimator: Estimator, wrt: tuple[int, ...], form: Simulation | None = None
+    ) -> Rule:
+        """`form` is this problem's simulation, with another bound on its loops."""
+        simulation = form or self.simulation
+
         def rule_or_refusal() -> Rule | str:
             try:
-                return estimator.rule(self.simulation, wrt)
+                return estimator.rule(simulation, wrt)
             except NotApplicableError as error:
                 return str(error)
 
-        if isinstance(found := remember(self._about(estimator)[0], wrt, rule_or_refusal), str):
+        found = remember(self._about(estimator)[0], (wrt, simulation), rule_or_refusal)
+        if isinstance(found, str):
             raise NotApplicableError(found)
         return found
 

@@ -166,7 +166,7 @@ class GLR(Estimator):
         reason += f", in the best mix of up to {choices} ways" * (choices > 1)
         reason += ", with the score of some draws" * bool(reach.parameters)
         reason += ", conditioned" * self.conditional
-        key = wrt, self.score, self.g and object()
+        key = wrt, simulation.turns, self.score, self.g and object()
         return Rule(
             simulation,
             wrt,

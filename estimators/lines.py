@@ -84,4 +84,10 @@ def survey(sites: Sites, rising: bool, backwards: bool) -> Survey:
         return *Lines(direction, axes, windows), *rounding
 
     shapes = [(count, uniforms), (count, uniforms), (count,), *[sites.roles.shape] * 2]
-    return Survey(measure, fit, shapes, ("lines", sites.wrt), lambda *xs: xs[-2][:count].max())
+    return Survey(
+        measure,
+        fit,
+        shapes,
+        ("lines", sites.wrt, sites.simulation.turns),
+        lambda *xs: xs[-2][:count].max(),
+    )

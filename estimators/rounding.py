@@ -62,7 +62,7 @@ def measure_rounding(
     moves = np.array([0, *(float(_RUNG) ** -np.arange(rungs, -1, -1))], z.dtype)
 
     def coordinates(move: Array) -> Array:
-        return sites.read_normal(inputs, z + move * direction).coordinates
+        return sites.read_normal(inputs, z + move * direction, endless=True).coordinates
 
     def longer(found: tuple, move: Array) -> tuple[tuple, None]:
         now = coordinates(move)

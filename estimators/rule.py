@@ -289,11 +289,15 @@ class Rule:
 
 
 class Refusal(NotApplicableError):
-    """A run showed that a rule does not apply. Another may."""
+    """A run showed that a rule does not apply. Another may.
 
-    def __init__(self, rule: Rule, text: str) -> None:
+    Attributes:
+        turns: The bound on a loop that proved too low, if that is the cause.
+    """
+
+    def __init__(self, rule: Rule, text: str, turns: int = 0) -> None:
         super().__init__(text)
-        self.rule = rule
+        self.rule, self.turns = rule, turns
 
 
 def weighted(weight: Array, x: Array) -> Array:

@@ -1,5 +1,6 @@
 """A traced model, and one checked run of it."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -36,6 +37,7 @@ class Fault(NamedTuple):
     text: str
     node: Node
     refusal: bool = False  # the model is sound, but the estimator does not apply
+    turns: int = 0  # the bound, if it is that a loop outran it
 
     def __str__(self) -> str:
         return self.text.replace("{}", location(self.node))
@@ -56,6 +58,7 @@ class Simulation:
 
     Attributes:
         window: Set if the program is a few steps of a chain.
+        turns: How many a `while` loop gets in the `bounded` form.
     """
 
     def __init__(
@@ -73,6 +76,7 @@ class Simulation:
         self.sampled = self.flow.downstream([self.u], _keeps_places)
         self.faults: list[Fault] = []
         self.window: Window | None = None
+        self.turns = max(self.u.size, 14) + 2
         self._forms: dict[Callable, Simulation] = {}
 
     @cached_property
@@ -100,10 +104,23 @@ class Simulation:
     def sides(self) -> list[Side]:
         return list(risky_sides(self.program, self.flow))
 
+    @cached_property
+    def jumping_loops(self) -> set[Node]:
+        """The `while` loops that hold a jump, if only in their condition."""
+        jumps = self.jumps.reach([*self.inputs, self.u], {}).jumps
+        return {
+            outer for edge in jumps for outer in self.around[edge.node] if outer.name == "while"
+        }
+
     @property
     def bounded(self) -> "Simulation":
-        """A loop that holds jumps gets a turn for each uniform, and is then like any other scan."""
+        """The same model, in which the `jumping_loops` are scans of `turns` steps."""
         return self.form(_bounded)
+
+    def with_turns(self, turns: int) -> "Simulation":
+        other = copy.copy(self)
+        other.turns, other._forms = turns, {}
+        return other
 
     def form(self, rewrite: Callable[["Simulation"], "Simulation"]) -> "Simulation":
         """`rewrite` of this simulation, made and analysed only once."""
@@ -115,7 +132,7 @@ class Simulation:
         """Another form of the same model. Any further inputs hold its draws."""
         names = [*self.names, *["a draw"] * (len(program.inputs) - 1 - len(self.names))]
         other = Simulation(program, names, self.sibling)
-        other.faults, other.window = self.faults, self.window
+        other.faults, other.window, other.turns = self.faults, self.window, self.turns
         return other
 
     def variables(self, wrt: Sequence[int]) -> list[Var]:
@@ -133,11 +150,10 @@ class Simulation:
 
 
 def _bounded(model: Simulation) -> Simulation:
-    jumps = model.jumps.reach([*model.inputs, model.u], {}).jumps
-    loops = {outer for edge in jumps for outer in model.around[edge.node] if outer.name == "while"}
-    turns = max(model.u.size, 14) + 2
-    return (
-        model.rewritten(bound_loops(model.program, turns, loops.__contains__)) if loops else model
+    if not model.jumping_loops:
+        return model
+    return model.rewritten(
+        bound_loops(model.program, model.turns, model.jumping_loops.__contains__)
     )
 
 
@@ -227,14 +243,15 @@ class Run(Interpreter):
     def start(
         self, inputs: Sequence[Array], u: Array, program: Program | None = None
     ) -> tuple[list[Array], Notes]:
-        zero = jnp.zeros((), int)
-        signs, edges = (zero,) * (2 * len(self.divisors)), (zero,) * self.edge_counters
-        notes = Notes(zero, signs, jnp.zeros((), float), edges)
-        notes = notes._replace(at_edge=(notes.log_weight,) * len(edges) or None)
-        outputs, notes = self(program or self.simulation.program, [*inputs, u], notes)
+        outputs, notes = self(program or self.simulation.program, [*inputs, u], self.blank())
         if any(divisor.steep for divisor in self.divisors):
             notes = self._check_rests(inputs, self.uniforms(u), notes)
         return [jnp.asarray(x) for x in outputs], notes
+
+    def blank(self) -> Notes:
+        zero, nothing = jnp.zeros((), int), jnp.zeros((), float)
+        signs, edges = (zero,) * (2 * len(self.divisors)), (zero,) * self.edge_counters
+        return Notes(zero, signs, nothing, edges, at_edge=(nothing,) * len(edges) or None)
 
     def uniforms(self, u: Array) -> Array:
         """From what `start` was given in their place."""
@@ -274,11 +291,12 @@ class Run(Interpreter):
         results, state = super().scan(node, scope, operands, state)
         if going := node.params.get("going"):
             text = (
-                f"The `while_loop` at {{}} took over {node.params['length'] - 1} turns. A loop "
-                "with jumps gets a turn for each uniform: declare more of them, or write a `scan`."
+                f"The `while_loop` at {{}} took over {node.params['length'] - 1:,} turns, which "
+                "is all that the method could follow here. Declare as many `uniforms` as it may "
+                "take turns, or write it as a `scan`."
             )
             ended = ~results[node.bodies[0].inputs.index(going)]
-            state = self.require(ended, Fault(text, node, refusal=True), state)
+            state = self.require(ended, Fault(text, node, True, node.params["length"]), state)
         return results, state
 
     def may_continue(self, state: Notes) -> Array:

@@ -177,3 +177,13 @@ def test_auto_is_never_wrong_on_a_random_model(seed):
     verdict = judge(random_case(seed))
     assert verdict.outcome != "wrong", verdict
     assert verdict.outcome != "right" or verdict.stderr < 0.05 * max(1, abs(verdict.truth))
+
+
+def test_a_loop_may_take_more_turns_than_it_has_uniforms():
+    @dsim.model(uniforms=1)
+    def days_to_fill(rate, u):
+        size = 1 + Exponential(mean=10.0).sample(u[0])
+        return lax.while_loop(lambda s: s[0] < size, lambda s: (s[0] + rate, s[1] + 1), (0.0, 0))[1]
+
+    truth = slope(lambda r: np.minimum(np.exp(-(np.arange(900) * r - 1) / 10), 1).sum(), 2.1)
+    assert_gradient(dsim.gradient(days_to_fill, 2.1, n=2000), truth, 0.03)

@@ -13,17 +13,21 @@ from ..estimators import GLR, IPA, MVD, SF, SPA
 from ..estimators.errors import NotApplicableError
 from ..estimators.handwritten import HandwrittenSF
 from ..estimators.methods import METHODS
-from ..estimators.rule import Estimator, Rule
+from ..estimators.rule import Estimator, Refusal, Rule
+from ..estimators.simulation import Simulation
 from ..estimators.sites import Sites
 from .diagnostics import Severity, Trouble, gradient_troubles
 from .failures import ReplicationError
 from .job import Job
+from .turns import with_enough_turns
 
 # A parameter goes down a rung while it has no method, or none that passes its pilot.
 _BY_LAWS = (SF(hold="needed"), MVD(hold="needed"))
 LADDER: tuple[tuple[Estimator, ...], ...] = ((IPA(),), _BY_LAWS, (SPA(),), (GLR(),), (SF(), MVD()))
 _BY_HAND = HandwrittenSF(hold="needed")
 _SEVERAL_JUMPS, _MANY_JUMPS = 8, 48
+
+Refused = dict[Rule, Refusal | str]
 
 
 @dataclass(frozen=True)
@@ -63,13 +67,13 @@ class _Trial(NamedTuple):
 
 
 def plan_for(
-    problem: Problem, estimator: Estimator | None, budget: Budget, refused: dict[Rule, str]
+    problem: Problem, estimator: Estimator | None, budget: Budget, refused: Refused
 ) -> Plan:
     """`refused` holds the rules whose runs have shown that they do not apply, and why."""
     if estimator is None:
         return _choose(problem, budget, refused)
     reasons: list[str] = []
-    for rule in _rules(problem, estimator, problem.wrt, refused, reasons):
+    for rule in _rules(problem, estimator, problem.wrt, budget, refused, reasons):
         try:
             return Plan(dict.fromkeys(problem.wrt, Job(problem, rule, budget)), rule.reason)
         except NotApplicableError as error:
@@ -81,20 +85,31 @@ def _rules(
     problem: Problem,
     estimator: Estimator,
     wrt: tuple[int, ...],
-    refused: dict[Rule, str],
+    budget: Budget,
+    refused: Refused,
     reasons: list[str],
 ) -> Iterator[Rule]:
     """Those of the method's variants. `reasons` is told of each that does not apply."""
+
+    def enough_turns() -> Simulation:
+        if not isinstance(estimator, SPA | GLR):
+            return problem.simulation
+        too_few = (refusal.turns for refusal in refused.values() if isinstance(refusal, Refusal))
+        return with_enough_turns(problem, budget, max(too_few, default=0))
+
     for variant in estimator.variants():
-        try:
-            rule = problem.rule(variant, wrt)
-        except NotApplicableError as error:
-            reasons.append(str(error))
-            continue
-        if rule in refused:
-            reasons.append(refused[rule])
-        else:
-            yield rule
+        tried = None
+        while (simulation := enough_turns()) is not tried:  # a pilot may have asked for more
+            tried = simulation
+            try:
+                rule = problem.rule(variant, wrt, simulation)
+            except NotApplicableError as error:
+                reasons.append(str(error))
+                break
+            if rule in refused:
+                reasons.append(str(refused[rule]))
+            else:
+                yield rule
 
 
 def advice(problem: Problem, tried: Sequence[str]) -> str:
@@ -128,7 +143,7 @@ def refusal(problem: Problem, leaf: int, found: Sequence[str] = ()) -> NotApplic
     )
 
 
-def _choose(problem: Problem, budget: Budget, refused: dict[Rule, str]) -> Plan:
+def _choose(problem: Problem, budget: Budget, refused: Refused) -> Plan:
     for leaf in problem.wrt:
         if all(problem.obstacle(each, leaf) for rung in (*LADDER, [_BY_HAND]) for each in rung):
             raise refusal(problem, leaf)
@@ -138,7 +153,7 @@ def _choose(problem: Problem, budget: Budget, refused: dict[Rule, str]) -> Plan:
     for rung in _rungs(problem, trials):
         for estimator, leaves in rung:
             said = reasons.setdefault(estimator.name, [])
-            for rule in _rules(problem, estimator, leaves, refused, said) if leaves else ():
+            for rule in _rules(problem, estimator, leaves, budget, refused, said) if leaves else ():
                 if rule.identity in seen:
                     continue
                 seen.add(rule.identity)
@@ -146,6 +161,8 @@ def _choose(problem: Problem, budget: Budget, refused: dict[Rule, str]) -> Plan:
                     tried = _try(Job(problem, rule, budget))
                 except NotApplicableError as error:
                     said.append(str(error))
+                    if isinstance(error, Refusal):
+                        refused[rule] = error
                     continue
                 for leaf, trial in tried.items():
                     trials[leaf].append(trial)

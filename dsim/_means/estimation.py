@@ -12,9 +12,9 @@ from .._engine.runs import Outcome, Tally, run
 from .._problem import Problem
 from .._results import Estimate, Gradient
 from ..estimators import IPA
-from ..estimators.rule import Estimator, Refusal, Rule
+from ..estimators.rule import Estimator, Refusal
 from ..optim._display.quantities import critical_value
-from .choice import Plan, advice, plan_for
+from .choice import Plan, Refused, advice, plan_for
 from .diagnostics import (
     FEW,
     Severity,
@@ -69,13 +69,13 @@ def with_plan(
     problem: Problem, estimator: Estimator | None, budget: Budget, task: Callable[[Plan], T]
 ) -> T:
     """Plans again each time that the task shows a rule not to apply."""
-    refused: dict[Rule, str] = {}
+    refused: Refused = {}
     while True:
         plan = plan_for(problem, estimator, budget, refused)
         try:
             return task(plan)
         except Refusal as refusal:
-            refused[refusal.rule] = str(refusal)
+            refused[refusal.rule] = refusal
 
 
 def estimate_gradient(

@@ -72,7 +72,7 @@ def explain(job: _Job, key: int, start: int, count: int, total: int) -> Exceptio
         return refusal
     fault = job.rule.simulation.faults[abs(code) - 1] if code else None
     if fault and fault.refusal:
-        return Refusal(job.rule, str(fault))
+        return Refusal(job.rule, str(fault), fault.turns)
     cause = str(fault) if fault else _not_finite(job, sample)
     if code < 0:
         cause = f"{job.rule.method.upper()} reran the model {job.rule.reruns}, and then: {cause}"

@@ -11,6 +11,7 @@ from .._engine.kernel import Kernel, Recorder
 from .._problem import Problem
 from ..estimators.flow import Edge
 from ..estimators.staircases import staircase, step_finder
+from .turns import with_enough_turns
 
 _REPLICATIONS, _WORK = (32, 2048), 2**31
 _LEAST_FOUND = 4  # so that another jump, which happens to lie beside a harmless site, is no step
@@ -30,9 +31,9 @@ class Staircase(NamedTuple):
 
 def find_staircase(problem: Problem, leaf: int, budget: Budget) -> Staircase | None:
     """The staircase in a parameter, if the program allows one and a pilot finds its steps."""
-    simulation = problem.simulation
-    if not problem.built((staircase, leaf), lambda: staircase(simulation, leaf)):
+    if not problem.built((staircase, leaf), lambda: staircase(problem.simulation, leaf)):
         return None
+    simulation = with_enough_turns(problem, budget)
 
     def compile() -> tuple[Kernel, list[Edge]] | None:
         find, jumps = step_finder(simulation, leaf)
@@ -46,7 +47,9 @@ def find_staircase(problem: Problem, leaf: int, budget: Budget) -> Staircase | N
         return Recorder(replication, problem.inputs, uniforms, "mc", budget.devices), list(jumps)
 
     with budget.precision():
-        if not (compiled := problem.built((step_finder, leaf, budget.devices), compile)):
+        if not (
+            compiled := problem.built((step_finder, simulation, leaf, budget.devices), compile)
+        ):
             return None
     kernel, jumps = compiled
     n = int(np.clip(_WORK // (kernel.work + 1), *_REPLICATIONS))
