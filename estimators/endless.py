@@ -21,6 +21,7 @@ class Endless(NamedTuple):
 
     node: Node
     refusal: bool = False
+    turns: int = 0
 
     def __str__(self) -> str:
         line = _line(self.node)

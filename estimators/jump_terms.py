@@ -93,7 +93,9 @@ class Path:
     def _precision_of(self, site: Array) -> Precision:
         return self.precision._replace(noise=self.precision.noise[site])
 
-    def read(self, theta: Array, z: Array, line: Array | None = None) -> Reading:
+    def read(
+        self, theta: Array, z: Array, line: Array | None = None, endless: bool = False
+    ) -> Reading:
         """Given a `line` from the replication to z, that may be an axis, it saves work on one."""
 
         def on_axis(z: Array) -> Array:
@@ -101,10 +103,10 @@ class Path:
 
         inputs = substitute(self.inputs, self.wrt, self.unravel(theta))
         if line is None or z.size <= _FEW:
-            return self.sites.read_normal(inputs, z)
+            return self.sites.read_normal(inputs, z, endless=endless)
         moves = line != 0
         phi = partial(lax.cond, moves.sum() == 1, on_axis, as_uniform)
-        return self.sites.read_normal(inputs, z, phi=phi)
+        return self.sites.read_normal(inputs, z, endless=endless, phi=phi)
 
     def slopes(
         self, z: Array, along: Array, moves: Any, line: Array | None = None
@@ -235,15 +237,15 @@ class Path:
         return Crossing(rate, *sides), jnp.array([lost, *alarms, 0], float)
 
     def _prober(self, site: Array, along: Array, direct: bool) -> Callable[[Array], Probe]:
-        roles, before = self.sites.roles, self.sites.before(site)
+        roles, before = self.sites.roles, self.sites.before(site, direct)
         paced = np.logical_or(direct, roles == Role.PHASE)
-        lattice = self.sites.lattice
+        lattice, endless = self.sites.lattice, direct and self.sites.exits.any()
         gauged = ~paced & (~lattice | (roles == Role.MOVING))  # a still draw shows no boundaries
         base = self.z - jnp.sum(self.z * along) * along
         mixers = np.random.default_rng(0).integers(2**32, size=len(roles), dtype=np.uint32) | 1
 
         def coordinates(t: Array) -> tuple[Array, Array]:
-            reading = self.read(self.theta, base + t * along, along if direct else None)
+            reading = self.read(self.theta, base + t * along, along if direct else None, endless)
             return reading.coordinates, reading.states
 
         def probe(t: Array) -> Probe:
@@ -292,7 +294,10 @@ class Path:
             counts &= ~jnp.any(here & self.sites.past)
 
         broken = ~here.any() | notes.fault.any() | ~jnp.isfinite(values).all()
-        broken &= changes[site]
+        # No replication outruns the bound on a loop, so a crossing that does is too rare to count.
+        bounds = [i for i, fault in enumerate(self.sites.simulation.faults, 1) if fault.turns]
+        outruns = jnp.any(notes.fault[:, None] == np.array(bounds, int)[None])
+        broken &= changes[site] & ~outruns
         velocity = speed / slope
         alike = eps**0.3 + 16 * self.precision.grain
         apart = abs(velocity - velocity[site]) > alike * (abs(velocity[site]) + eps**0.3)
@@ -303,7 +308,7 @@ class Path:
             gradient: tuple = (jnp.where(later[site], by_theta[1, site], by_theta[0, site]),)
         else:
             gradient = self._gradient(site, jnp.where(later[site], sides[1], sides[0]), line)
-        counts &= ~broken
+        counts &= ~broken & ~outruns
         share, values = jnp.where(counts, 1 / sharing, 0), jnp.where(counts, values, 0)
         return share, values, (states[:, site], slopes[:, site]), gradient, alarms
 

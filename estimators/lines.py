@@ -28,11 +28,11 @@ class Lines(NamedTuple):
     windows: Any  # into how many parts to cut the line, of which one is searched
 
 
-def survey(sites: Sites, rising: bool, backwards: bool) -> Survey:
-    """Fits `Lines` and `Rounding`. With `rising`, each coordinate must rise along its line."""
+def survey(sites: Sites, direct: bool, backwards: bool) -> Survey:
+    """Fits `Lines` and `Rounding`. For a `direct` search, each coordinate must rise along its line."""
     count, uniforms = sites.moving, sites.simulation.u.size
     # The survey also sees turns of a loop that no run may ever take.
-    rising &= not any("going" in node.params for node in sites.simulation.around)
+    rising = direct and not any("going" in node.params for node in sites.simulation.around)
     jacobian = jax.jacrev if backwards and len(sites.roles) < uniforms else jax.jacfwd
 
     def measure(inputs: Inputs, u: Array) -> tuple[Array, ...]:
@@ -59,7 +59,7 @@ def survey(sites: Sites, rising: bool, backwards: bool) -> Survey:
         rounding = Rounding.fitted(sites, *measured)
         if problem := unresolved(sites, rounding.grain[:count]):
             raise NotApplicableError(problem)
-        before = np.array([sites.before(site, np) for site in range(count)])
+        before = np.array([sites.before(site, direct, np) for site in range(count)])
         felt = size > 1e-27
         unshared = ~(before.astype(float) @ felt > 0)
         clean = felt[:count] & unshared

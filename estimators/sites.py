@@ -207,12 +207,32 @@ class Sites:
         """Whether any site comes before a moving one."""
         return bool(np.any(self._order[2] < _NEVER))
 
-    def before(self, site: Any, xp: Any = jnp) -> Any:
+    @cached_property
+    def exits(self) -> Any:
+        """Which sites only end a loop that holds all the moving ones.
+
+        If that loop takes every turn that it could, they break no coordinate.
+        """
+        around, flow = self.simulation.around, self.simulation.flow
+        loops = [node for node in around if "going" in node.params]
+        test: set[Node] = set()
+        if len(loops) == 1 and all(around[node][:1] == (loops[0],) for node in self.moved):
+            branch = next(node for node in loops[0].bodies[0].nodes if node.name == "cond")
+            test = set(branch.bodies[1].nodes)
+
+        def only_ends(node: Node) -> bool:
+            after = flow.downstream(node.outputs, lambda edge: edge.node in test)
+            return all(after.isdisjoint(other.inputs) for other in test.intersection(self.gauges))
+
+        return self._spread([node in test and only_ends(node) for node in self.gauges], bool)
+
+    def before(self, site: Any, endless: bool, xp: Any = jnp) -> Any:
         """Which sites can bend or break the coordinate of a moving one."""
         if not self.ordered:
             return xp.zeros(len(self.roles), bool)
         nodes, times, delays = map(xp.asarray, self._order)
-        return times[site] - times >= delays[nodes[site]][self._order[0]]
+        earlier = times[site] - times >= delays[nodes[site]][self._order[0]]
+        return earlier & ~self.exits if endless else earlier
 
     def read(self, run: Run, inputs: Sequence[Array], u: Array) -> Reading:
         program, owners = self._tapped
