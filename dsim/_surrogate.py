@@ -14,14 +14,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from ._arguments import check_count, check_method, check_model
 from ._means.choice import LADDER, advice, refusal
-from ._means.diagnostics import warn
+from ._means.diagnostics import no_variance, warn
 from ._model import Model
 from ._problem import Problem
 from ._tiny_shapes import TinyShapes
 from .estimators import IPA, SF
 from .estimators.divisors import hides_a_sign
 from .estimators.edges import edge_prone
-from .estimators.errors import BiasWarning, NotApplicableError
+from .estimators.errors import BiasWarning, NotApplicableError, VarianceWarning
 from .estimators.holding import Holding
 from .estimators.loops import bound_loops
 from .estimators.rule import SURVEY_SIZE, Estimator, Rule, Survey, substitute, weighted
@@ -169,13 +169,16 @@ def _differentiate(
     theta, direction = [inputs[i] for i in rule.wrt], [speeds[i] for i in rule.wrt]
     modes = rule.possible_modes()
     if len(modes) == 2:
-        return jax.jvp(mean, [theta], [direction], has_aux=True)[:2]
-    # The caller may go either way, so the model's derivative is taken here, in the way that works.
-    jacobian, value = (jax.jacfwd if modes == ["forward"] else jax.jacrev)(mean, has_aux=True)(
-        theta
-    )
-    products = (jnp.tensordot(j, x, x.ndim) for j, x in zip(jacobian, direction, strict=True))
-    return value, functools.reduce(jnp.add, products)
+        value, tangent, _ = jax.jvp(mean, [theta], [direction], has_aux=True)
+    else:  # the caller may go either way, so the derivative is taken here, in the way that works
+        differentiate = jax.jacfwd if modes == ["forward"] else jax.jacrev
+        jacobian, value = differentiate(mean, has_aux=True)(theta)
+        products = (jnp.tensordot(j, x, x.ndim) for j, x in zip(jacobian, direction, strict=True))
+        tangent = functools.reduce(jnp.add, products)
+    # Going backwards, a `where` would drop the NaN of a failure on its way to theta.
+    failed = jnp.isnan(value + sum(0 * x.sum() for x in constants))
+    nan = jnp.where(failed, jnp.nan, 0).astype(value.dtype)
+    return value + nan, tangent + nan * sum(x.sum() for x in direction)
 
 
 def _uniforms(key: Array, shape: tuple[int, int]) -> Array:
@@ -250,6 +253,7 @@ def _watch(rule: Rule, notes: Notes) -> None:
     if not (rule.simulation.faults or rule.divisors or notes.edges or notes.alarms):
         return
     varies = jnp.array([count.min() < count.max() for count in notes.signs], bool).reshape(-1, 2)
+    varies &= np.array([d.heavy or not d.steep for d in rule.divisors], bool)[:, None]
     # One batch is small, and float32 is coarse: a rare slip must not raise an alarm.
     limits = (max(_ALARM_LEVEL, 5 * alarm.tolerance) for alarm in rule.alarms)
     rings = jnp.array([x.mean() > most for x, most in zip(notes.alarms, limits, strict=True)], bool)
@@ -261,7 +265,10 @@ def _watch(rule: Rule, notes: Notes) -> None:
         if code:
             fault = rule.simulation.faults[int(code) - 1]
             warnings.warn(f"The surrogate is NaN. {fault}", RuntimeWarning, stacklevel=1)
-        lines = [d.line for d, crosses in zip(rule.divisors, crossings, strict=True) if crosses]
+        crossed = [d for d, crosses in zip(rule.divisors, crossings, strict=True) if crosses]
+        for divisor in (divisor for divisor in crossed if divisor.steep):
+            warnings.warn(no_variance(rule.method, "theta", divisor), VarianceWarning, stacklevel=1)
+        lines = [divisor.line for divisor in crossed if not divisor.steep]
         causes = [f"a divisor, or the argument of a logarithm, crosses zero at {x}" for x in lines]
         causes += ["a probability or a rate is at the edge of its range"] * bool(at_edge)
         for cause in causes:

@@ -149,7 +149,9 @@ def random_crossing(
         return _Walk(walk.steps + 1, t, left, right, chosen, change, total, coin, missed)
 
     zero, nowhere = jnp.zeros_like(start), witness._replace(t=start - 1)
-    begin = _Walk(jnp.array(0), start, nowhere, nowhere, *[zero] * 3, coins[0], jnp.array(False))
+    begin = _Walk(
+        jnp.array(0), start, nowhere, nowhere, zero, zero, zero, coins[0], jnp.array(False)
+    )
     walk = lax.while_loop(lambda w: (w.left.t < end) & (w.steps < WALK_STEPS), advance, begin)
     return walk.chosen, walk.change, walk.total, walk.missed | (walk.left.t < end)
 

@@ -29,7 +29,7 @@ class Lines(NamedTuple):
 
 
 def survey(sites: Sites, direct: bool, backwards: bool) -> Survey:
-    """Fits `Lines` and `Rounding`. For a `direct` search, each coordinate must rise along its line."""
+    """Fits `Lines` and `Rounding`. For a `direct` search, each coordinate must rise on its line."""
     count, uniforms = sites.moving, sites.simulation.u.size
     # The survey also sees turns of a loop that no run may ever take.
     rising = direct and not any("going" in node.params for node in sites.simulation.around)

@@ -43,7 +43,7 @@ class Rounding(NamedTuple):
             unmoved, slope, near = (
                 np.where(unseen, x[own].sum(), x) for x in (unmoved, slope, near)
             )
-        seen = slope > 0
+        seen = (slope > 0) & (near > 0)
         # On a ladder with this ratio, the longest such move averages this share of the distance.
         grain = 2 * math.log(_RUNG) * unmoved / np.where(seen, slope, 1)
         return cls(grain, np.where(seen, slope / np.where(seen, near, 1), 1))
@@ -69,7 +69,7 @@ def measure_rounding(
         g = jnp.where(move == 0, now, found[0])
         return (g, jnp.where(now == g, move, found[1])), None
 
-    (g, unmoved), _ = lax.scan(longer, (jnp.zeros(len(sites.roles)),) * 2, moves)
+    (g, unmoved), _ = lax.scan(longer, (jnp.zeros(len(sites.roles)),) * 2, jnp.asarray(moves))
     if jacobian is None:
         slope = jax.jvp(coordinates, (moves[0],), (moves[-1],))[1]
     else:

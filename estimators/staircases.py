@@ -133,7 +133,7 @@ def step_finder(
 
         offsets = np.array([0] * _NEWTON_STEPS + [*_AROUND], u.dtype)
         start = jnp.zeros((), u.dtype), jnp.full((), jnp.nan, u.dtype)
-        (distance, _), seen = lax.scan(visit, start, offsets)
+        (distance, _), seen = lax.scan(visit, start, jnp.asarray(offsets))
         g, noise, values = (x[_NEWTON_STEPS:] for x in seen)
         before, across, after = abs(jnp.diff(values, axis=0))
         jumps = jnp.any(across > 8 * (before + after + eps * abs(values).max(axis=0)))

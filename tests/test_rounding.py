@@ -64,7 +64,7 @@ def test_a_surrogate_in_float32():
         slopes = [gradient(1.0, jax.random.key(seed), level) for seed in range(16)]
         assert_near(np.mean(slopes), stats.sem(slopes) + 1e-5 + 1e-8 * level, TAIL, 0.02)
     with pytest.warns(RuntimeWarning, match="rounding hides the spread.*float64"):
-        gradient(1.0, jax.random.key(0), 1e8).block_until_ready()
+        assert np.isnan(gradient(1.0, jax.random.key(0), 1e8))
 
 
 def test_the_error_bar_allows_for_rounding():

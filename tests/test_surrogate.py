@@ -43,7 +43,7 @@ def test_importance_sampling():
 
 @pytest.mark.parametrize("method", ["auto", "glr"])
 def test_a_threshold_in_float32(method):
-    model = dsim.Model(lambda theta, u: u[0] * (u[0] < theta), 1)
+    model = dsim.Model(lambda theta, u: (0.5 + u[1]) * u[0] * (u[0] < theta), 2)
     assert_unbiased(jax.grad(dsim.surrogate(model, method=method, n=16)), 0.8, 0.8)
 
 

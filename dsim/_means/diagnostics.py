@@ -18,7 +18,7 @@ from ..estimators import SF
 from ..estimators.edges import EDGE_GAPS
 from ..estimators.errors import BiasWarning, VarianceWarning
 from ..estimators.jumps import describe
-from ..estimators.simulation import Simulation
+from ..estimators.simulation import Divisor, Simulation
 from ..estimators.source import is_library, location
 from ..estimators.steepness import course_of
 from .job import Columns, Job
@@ -186,14 +186,8 @@ def _hidden_jumps(job: Columns, moments: Moments, leaf: int) -> Iterator[Trouble
         if leaf not in divisor.movers or not _crosses(job, moments, negative, positive):
             continue
         if divisor.heavy:
-            yield Trouble(
-                Severity.WILD,
-                f"The {rule.method.upper()} derivative in {rule.simulation.names[leaf]} has a "
-                "heavy tail and no variance, so its error bar is probably too narrow: at "
-                f"{divisor.line}, the argument comes arbitrarily close to a point of infinite "
-                "slope. Keep it a little away, as in `jnp.sqrt(jnp.maximum(v, 0) + 1e-4)`, or use "
-                'method="fd".',
-            )
+            name = rule.simulation.names[leaf]
+            yield Trouble(Severity.WILD, no_variance(rule.method, name, divisor))
         elif not divisor.steep:
             what = "a divisor, or the argument of a logarithm, that crosses zero"
             causes.append(f"{what} at {divisor.line}.")
@@ -209,6 +203,15 @@ def _hidden_jumps(job: Columns, moments: Moments, leaf: int) -> Iterator[Trouble
         text = f"{rule.method.upper()} may be biased: {name} moves {cause}"
         by_laws = () if _only_through_laws(rule.simulation, leaf) else ("sf", "mvd")
         yield Trouble(Severity.BIASED, text, shared_by=("ipa", "glr", "spa", *by_laws))
+
+
+def no_variance(method: str, name: str, divisor: Divisor) -> str:
+    return (
+        f"The {method.upper()} derivative in {name} has a heavy tail and no variance, so its error "
+        f"bar is probably too narrow: at {divisor.line}, the argument comes arbitrarily close to a "
+        "point of infinite slope. Keep it a little away, as in "
+        '`jnp.sqrt(jnp.maximum(v, 0) + 1e-4)`, or use method="fd".'
+    )
 
 
 def _only_through_laws(simulation: Simulation, leaf: int) -> bool:
