@@ -347,8 +347,15 @@ def compare(seeds, steps=4, exotic=False, backends=("native", "xla")) -> Verdict
         wrong = {}
         for backend, results in found.items():
             for seed, function, x, y in zip(seeds, functions, results, wanted, strict=True):
-                tolerance = np.where(function.coarse, 1e-4, 1e-10)[:, None]
-                close = np.isclose(x, y, tolerance, tolerance, equal_nan=True)
-                for place in map(tuple, np.argwhere(~close)[:1]):
-                    wrong[seed, backend] = f"{x[place]} for {y[place]} at {tuple(map(int, place))}"
+                # XLA has faults of its own, so JAX without `jit` has the last word.
+                if _difference(function, x, y):
+                    eager = np.stack([function(shared, numbers(own)) for own in u.T], -1)
+                    if text := _difference(function, x, eager):
+                        wrong[seed, backend] = text
     return Verdict(native, wrong)
+
+
+def _difference(function, found, wanted):
+    tolerance = np.where(function.coarse, 1e-4, 1e-10)[:, None]
+    places = np.argwhere(~np.isclose(found, wanted, tolerance, tolerance, equal_nan=True)).tolist()
+    return places and f"{found[*places[0]]} for {wanted[*places[0]]} at {places[0]}"

@@ -96,7 +96,7 @@ def test_so_it_is_in_reruns_and_in_a_surrogate():
 
     model = dsim.Model(f, 2)  # the mean is 8 p (1 - p) + 2 p^2
     assert_gradient(dsim.gradient(model, 0.25, method="mvd"), 5.0)
-    slopes = jax.vmap(jax.grad(dsim.surrogate(model, method="mvd")), (None, 0))
+    slopes = jax.jit(jax.vmap(jax.grad(dsim.surrogate(model, method="mvd")), (None, 0)))
     found = np.asarray(slopes(0.25, jax.random.split(jax.random.key(0), 32)))
     assert abs(found.mean() - 5) < 4.5 * found.std(ddof=1) / 32**0.5 < 0.2
 

@@ -70,9 +70,9 @@ def goal_troubles(journey: Journey, totals: Totals, found: Ratio) -> Iterator[Tr
 
 def _transients(journey: Journey, totals: Totals) -> Iterator[Trouble]:
     """Compares the beginning of the counted steps with their rest, on several scales."""
-    gain, slope, steps = totals.sums.gain, totals.sums.slope, journey.goal.steps
+    gain, slope, whole = totals.sums.gain, totals.sums.slope, journey.goal.steps
     stderr = stderr_of(totals.ratio().errors)
-    steps, *first_steps = totals.steps or (steps, *np.ceil(np.multiply(EARLY, steps)))
+    steps, *first_steps = totals.steps or (whole, *np.ceil(np.multiply(EARLY, whole)))
     for number in range(len(EARLY), 0, -1):
         share = first_steps[number - 1] / steps
         if not 0 < gain[number, -1].sum() < gain[0, -1].sum():

@@ -152,7 +152,7 @@ class Executable:
                 with contextlib.suppress(Unsupported):
                     self._native = self._natively(function, *self._shapes)
             if not self._native:
-                lowered = _lowered(function, *self._shapes, devices)
+                lowered = _lowered(function, *self._shapes, devices)  # type: ignore[call-arg]
                 compile = jax.enable_x64(True)(lowered.compile)
                 self._xla = _waited(functools.partial(compile, compiler_options(devices)))
         self.flexible = bool(self._native)

@@ -44,7 +44,7 @@ def interruptibly(call: Callable[[Any], T]) -> T:
     flag = getattr(_worker, "flag", None)
     if flag is None:
         with workers(1) as pool:
-            return pool.submit(interruptibly, call).result()
+            return pool.submit(lambda: interruptibly(call)).result()
     result = call(flag)
     if flag[0]:
         raise CancelledError
