@@ -49,7 +49,8 @@ def minimize(
 ) -> Any:
     """Searches for a local minimum by stochastic approximation, and returns an `Optimum`.
 
-    Ctrl-C, a NaN or divergence ends the search with a warning, and returns what it has. `method`,
+    Ctrl-C, a NaN or divergence ends the search with a warning, and returns what it has. A result
+    that is worse than the start, or that violates a constraint, comes with a warning too. `method`,
     `args`, `seed`, `sampling`, `progress`, `devices` and `dtype` are as in `gradient`.
 
     Args:

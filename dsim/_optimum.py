@@ -18,7 +18,8 @@ class Optimum(Solution):
             NaN for a quantile or a long-run mean.
         n: The replications that the steps took, without those for pilots and error bars.
         batch: The replications of a step, at each of its points.
-        method: The gradient's estimator, or several joined by "+".
+        method: The gradient's estimator, or several joined by "+". "fd" stands for the
+            differences that a staircase takes.
         search_seconds: The part of `seconds` until the last step, before error bars and value.
     """
 

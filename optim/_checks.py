@@ -1,10 +1,12 @@
 """Checks of single arguments."""
 
+import functools
 import math
 import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 
 
@@ -29,21 +31,25 @@ def check_optimizer(optimizer: Any, theta: Any) -> optax.GradientTransformation:
             "optimizer must be an optax transformation, such as optax.adam(0.01) or "
             f"dsim.optim.robbins_monro(0.1), but is {optimizer!r}."
         )
-    if isinstance(optimizer, optax.MultiSteps):
-        optimizer = optax.GradientTransformationExtraArgs(*methods)
-    elif not isinstance(optimizer, optax.GradientTransformation):
-        optimizer = optax.GradientTransformation(*methods)
-    optimizer = optax.with_extra_args_support(optimizer)
-    try:
-        jax.eval_shape(
-            lambda x, value: optimizer.update(x, optimizer.init(x), x, value=value), theta, 1.0
-        )
-    except (TypeError, ValueError, AttributeError) as error:
-        raise TypeError(
-            "This optimizer cannot take a step from theta, a noisy gradient and a noisy `value`, "
-            "which is all that a search gives it. optax.lbfgs and line searches need an exact "
-            "objective as `value_fn`, and optax.lookahead needs parameters of its own kind. Leave "
-            "`optimizer` out, or use one such as optax.adam; or write your own loop around "
-            f"dsim.surrogate, with a fixed key. It said: {error}"
-        ) from error
-    return optimizer
+    errors = []
+    # Its type does not tell whether it takes `value`: MultiSteps does, and SAM does not.
+    for kind in (optax.GradientTransformationExtraArgs, optax.GradientTransformation):
+        candidate = optax.with_extra_args_support(kind(*methods))
+        try:
+            jax.eval_shape(functools.partial(first_update, candidate), theta, 1.0)
+        except (TypeError, ValueError, AttributeError) as error:
+            errors.append(error)
+        else:
+            return candidate
+    raise TypeError(
+        "This optimizer cannot take a step from theta, a noisy gradient and a noisy `value`, which "
+        "is all that a search gives it. optax.lbfgs and line searches need an exact objective as "
+        "`value_fn`, and optax.lookahead needs parameters of its own kind. Leave `optimizer` out, "
+        "or use one such as optax.adam; or write your own loop around dsim.surrogate, with a fixed "
+        f"key. It said: {errors[-1]}"
+    ) from errors[-1]
+
+
+def first_update(optimizer: Any, theta: Any, value: Any) -> Any:
+    state = jax.tree.map(jnp.asarray, optimizer.init(theta))
+    return optimizer.update(theta, state, theta, value=value)

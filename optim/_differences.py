@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -33,13 +33,23 @@ class Differences(ABC):
     def directions(self, key: Array, parameters: int) -> Array:
         """A row of -1, 0 and 1 for each pair."""
 
+    def width_at(self, query: Query) -> Array:
+        width = self.width or 0.1 * jnp.maximum(abs(query.x), 0.1 * query.size)
+        return width / (1.0 + query.step) ** self.decay
+
     def sample(
-        self, evaluate: Callable[[Array, Array], Sample], query: Query, centre: bool
+        self,
+        evaluate: Callable[[Array, Array], Sample],
+        query: Query,
+        centre: bool,
+        least: Any = 0.0,
     ) -> Sample:
-        """`evaluate(x, key)` need give no gradient. Without `centre`, x itself is not run."""
+        """`evaluate(x, key)` need give no gradient. Without `centre`, x itself is not run.
+
+        The default width never falls below `least`.
+        """
         x, (key, other) = query.x, jax.random.split(query.key)
-        width = self.width or 0.1 * jnp.maximum(abs(x), 0.1 * query.size)
-        width = width / (1.0 + query.step) ** self.decay
+        width = jnp.maximum(self.width_at(query), 0 if self.width else least)
         width = jnp.where(query.valuing, 0, width)
         above, below = jnp.minimum(x + width, query.high), jnp.maximum(x - width, query.low)
         directions = self.directions(other, x.size)

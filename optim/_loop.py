@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -78,6 +79,22 @@ def _each_run(function: Callable[..., Any], runs: int) -> Callable[..., Any]:
     return single if runs == 1 else jax.vmap(function)
 
 
+def _interruptible(jitted: Any) -> Callable[..., Any]:
+    """The same function, first compiled on another thread so that this one hears Ctrl-C."""
+    compiled = False
+
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if not compiled:
+            pool = ThreadPoolExecutor(1)
+            done = pool.submit(jax.enable_x64(True)(jitted.lower(*arguments).compile))
+            pool.shutdown(wait=False)
+            compiled = bool(done.result())
+        return jitted(*arguments)
+
+    return call
+
+
 class Loop:
     """It holds no numbers of a search, so that many can share its compiled code."""
 
@@ -99,7 +116,7 @@ class Loop:
         self.capacity = int(np.clip(_MOST_NUMBERS // each // 2 * 2, 2, _MOST_STEPS))
         self.pace = 2  # steps in a block; it follows the clock, and changes no result
         self.start = jax.jit(_each_run(self._start, runs))
-        self.advance = jax.jit(self._advance, compiler_options=compiler_options)
+        self.advance = _interruptible(jax.jit(self._advance, compiler_options=compiler_options))
 
     def _start(self, x: Array, levels: Array, spread: Array, key: Array, width: Array) -> State:
         unknown = abs(x).max() if self.space.projection else 0.0

@@ -1,7 +1,7 @@
 """Gathers what every kind of result holds."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,13 @@ _REASONS = {
 }
 
 
-def report(search: Search, stopped: str) -> list[tuple[Verdict, dict[str, Any]]]:
-    """For each run, the fields of a `Solution` but for its value and its time."""
+def report(
+    search: Search, stopped: str, refine: Callable[[Any], Any] | None = None
+) -> list[tuple[Verdict, dict[str, Any]]]:
+    """For each run, the fields of a `Solution` but for its value and its time.
+
+    `refine` takes the optimum of a smoothed objective to a better point nearby.
+    """
     if not search.step:
         raise ValueError(next(filter(None, search.ends)).reason)
     record, tree = search.record(), search.loop.layout.tree
@@ -28,6 +33,9 @@ def report(search: Search, stopped: str) -> list[tuple[Verdict, dict[str, Any]]]
     try:
         if stopped != "interrupt" or search.affords(max(search.step, _LEAST_ANSWERS) // 2):
             verdicts = judge(search, record)
+            for run, verdict in enumerate(verdicts):
+                if refine and stopped != "interrupt" and not search.ends[run]:
+                    verdicts[run] = verdict._replace(x=refine(verdict.x))
             verdicts = checked(search, record, verdicts)
     except KeyboardInterrupt:
         stopped = "interrupt"
@@ -40,7 +48,7 @@ def report(search: Search, stopped: str) -> list[tuple[Verdict, dict[str, Any]]]
             reason += f" At step {search.returned[run]:,} it went back, and took shorter steps."
         fields = {
             "theta": tree(verdict.x),
-            "theta_stderr": tree(verdict.stderr),
+            "theta_stderr": tree(np.hypot(verdict.stderr, verdict.smoothing)),
             "path": tree(paths[: steps + 1, run]),
             "multipliers": verdict.multipliers,
             "steps": steps,

@@ -28,14 +28,16 @@ class _Comparison(NamedTuple):
     change: Any  # (p,): of the gradient, as a share of its size
 
 
-def _compare(search: Search, old: Any, new: Any, count: int, first: int) -> _Comparison:
+def _compare(
+    search: Search, old: Any, new: Any, count: int, first: int, valuing: bool = True
+) -> _Comparison:
     """`old` and `new` hold x and levels. Both are run at the new levels, which are the quantile's:
     there the better point has more of its outputs on the good side, and the lesser mean excess.
     """
     p = search.loop.layout.size
     pair = np.array([np.hstack([old[:, :p], new[:, p:]]), new])
     points, numbers = np.tile(pair, (count, 1, 1)), first + np.arange(2 * count) // 2
-    answers = search.ask(points, numbers, valuing=True)
+    answers = search.ask(points, numbers, valuing)
     values, slopes = (x.reshape(count, 2, *x.shape[1:]) for x in (answers.value, answers.gradient))
     with np.errstate(all="ignore"):  # a NaN decides nothing
         losses = values[:, 1, :, 0] - values[:, 0, :, 0]
@@ -53,9 +55,8 @@ def _alive(search: Search) -> Any:
     return np.array([end is None for end in search.ends])
 
 
-def _harm(search: Search, old: Any, new: Any, glance: int, first: int) -> tuple[_Comparison, Any]:
-    """A comparison of `glance` pairs; and whether `new` is surely worse, from more of them."""
-    found = brief = _compare(search, old, new, glance, first)
+def _harm(search: Search, old: Any, new: Any, found: _Comparison, first: int) -> Any:
+    """Whether `new` is surely worse. A brief comparison, `found`, says if a long one is needed."""
     worse = _alive(search) & found.was_feasible & (found.loss > 0)
     for count in sorted({_LEAST_PAIRS, max(_LEAST_PAIRS, search.step // 4)}):
         if not worse.any():
@@ -64,7 +65,7 @@ def _harm(search: Search, old: Any, new: Any, glance: int, first: int) -> tuple[
         worse &= found.was_feasible & (found.loss > found.stderr)
     # A loss within the error of the value itself is what a run that has arrived shows.
     least = np.maximum(SIGNIFICANT * found.stderr, found.noise / np.sqrt(search.step))
-    return brief, worse & (found.loss > least)
+    return worse & (found.loss > least)
 
 
 def reviewed(search: Search) -> Search:
@@ -76,11 +77,19 @@ def reviewed(search: Search) -> Search:
     if search.loop.optimizer is not None:
         return search
     p, first, record = search.loop.layout.size, _REVIEWS + search.step, search.record()
-    state, best, new = jax.device_get(search.state), search.best, search.averages(record)
+    state, best, new = jax.tree.map(np.asarray, search.state), search.best, search.averages(record)
     new[:, :p] = search.nearest(new[:, :p])
-    found, harmed = _harm(search, best, new, _GLANCE, first)
+
+    def rival(point: Any) -> Any:
+        """The best point, but for moves so short that the oracle smooths over them."""
+        blurred = abs(point - best)[:, :p] < 3 * search.blur
+        return np.hstack([np.where(blurred, point[:, :p], best[:, :p]), best[:, p:]])
+
+    found = _compare(search, best, new, _GLANCE, first, valuing=False)
+    harmed = _harm(search, rival(new), new, found, first)
     if harmed.any():  # in a curved valley, the average is worse than the iterates
-        harmed &= _harm(search, best, np.hstack([state.x, state.levels]), _GLANCE, first)[1]
+        last = np.hstack([state.x, state.levels])
+        harmed &= _harm(search, rival(last), last, found, first)
     stranded = found.was_feasible & _stranded(search, record, abs(new - best)[:, :p])
 
     with np.errstate(all="ignore"):
@@ -146,7 +155,8 @@ def checked(search: Search, record: Record, verdicts: list[Verdict]) -> list[Ver
     """With a doubt for each constraint that a result violates, and if its start is better."""
     ends = search.averages(record)
     ends[:, : search.loop.layout.size] = [verdict.x for verdict in verdicts]
-    worse = _harm(search, record.x[0], ends, _LEAST_PAIRS // 2, _RESULT)[1]
+    found = _compare(search, record.x[0], ends, _LEAST_PAIRS // 2, _RESULT)
+    worse = _harm(search, record.x[0], ends, found, _RESULT)
     violated = _violated(search, record, verdicts, ends)
     cure = "Start nearer the optimum, give `bounds`, or raise the batch"
     if search.loop.optimizer is not None:

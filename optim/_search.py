@@ -46,6 +46,7 @@ class Search:
         history: The rows of each block.
         best: For each run, the best x and levels that a review has seen.
         returned: For each run, the step at which it last went back there, or 0.
+        blur: Over how far to each side the oracle smooths the objective, in each parameter.
         reviewed: The step of the last review.
     """
 
@@ -57,6 +58,7 @@ class Search:
     ends: tuple[End | None, ...]
     best: Any
     returned: Any
+    blur: Any = 0.0
     reviewed: int = 0
     step: int = 0
     target: int = 0

@@ -31,6 +31,7 @@ class Verdict(NamedTuple):
     multipliers: Any
     doubts: tuple[str, ...] = ()
     note: str = ""  # why there is no error bar, if that is no cause for doubt
+    smoothing: Any = 0.0  # a further error, from `Search.blur`, that more steps do not lessen
 
 
 def _of_run(record: Record, run: int, steps: slice = slice(None)) -> Record:
@@ -73,12 +74,14 @@ def judge(search: Search, record: Record) -> list[Verdict]:
     size = np.hstack([size, abs(levels) + record.levels.std(axis=0) + 1e-100])
     spread = np.where(spread > _STILL * size, spread, 0)
     widths = np.where(spread > 0, 3 * spread, 0.02 * size)
+    widths[:, :p] = np.maximum(widths[:, :p], search.blur)
     units = np.where(spread > 0, spread, np.inf)
     directions = _directions([x / unit for x, unit in zip(swings, units, strict=True)], count)
     # A model that was run on one side of 0 only may fail on the other.
     one_sided = (record.x > 0).all(axis=0) | (record.x < 0).all(axis=0)
     near = np.minimum(0.3 * abs(centres[:, :p]), size[:, :p])
     widest = np.hstack([np.where(one_sided, near, size[:, :p]), size[:, p:]])
+    widest[:, :p] = np.maximum(widest[:, :p], search.blur / 2)
     pending = [run for run, end in enumerate(search.ends) if not end]
     for run in [run for run in pending if len(swings[run]) < _LEAST_STEPS // 2]:
         pending.remove(run)
@@ -219,10 +222,15 @@ class _Neighbourhood:
         doubt = np.hypot(error, (fresh @ inverse.T).std(axis=0)[:p] / np.sqrt(len(fresh)))
         drift = np.where(bias > SIGNIFICANT * doubt, bias, 0).clip(min=abs(best - x))
         stderr = np.hypot(drift, error)
+        # Smoothing may move a parameter's optimum, and the optima of the others with it.
+        own = np.diag(inverse)[:p]
+        response = (face @ inverse)[:p, :p] / np.where(own == 0, np.inf, own)
+        smoothing = np.linalg.norm(response * self.search.blur / 2, axis=1)
         return blank._replace(
             x=x,
             stderr=np.where(flat, np.inf, stderr * (stderr > 1e-13 * self.size[:p])),
-            doubts=self._doubts(flat, (drift > 3 * error + slack) & ~flat),
+            doubts=self._doubts(flat, (drift > 3 * error + slack + smoothing) & ~flat),
+            smoothing=smoothing,
         )
 
     def _bend(self) -> Any:

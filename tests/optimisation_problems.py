@@ -139,5 +139,33 @@ def portfolio():
     return Case(loss, [0.25] * 4, np.append(w, [1 - w.sum(), 0]), value, options)
 
 
+@dsim.model(uniforms=10)
+def bermudan_put(levels, u):
+    """Spot 36, strike 40, rate 0.06, volatility 0.2; exercised on the first date below a level."""
+    spots = 36 * jnp.exp(jnp.cumsum(Normal(loc=0.004, scale=0.2 * 0.1**0.5).sample(u)))
+    below = spots < jnp.append(levels, 40.0)
+    payoffs = np.exp(-0.006 * np.arange(1, 11)) * (40 - spots)
+    return jnp.where(below.any(), payoffs[jnp.argmax(below)], 0)
+
+
+def bermudan_value(levels):
+    """By backward induction on a grid of log prices. With no levels, that of the best policy."""
+    grid, spacing = np.linspace(np.log(10), np.log(120), 1500, retstep=True)
+
+    def discounted(start):
+        return stats.norm.pdf(grid - start, 0.004, 0.2 * 0.1**0.5) * spacing * np.exp(-0.006)
+
+    step, exercise = discounted(grid[:, None]), 40 - np.exp(grid)
+    value = np.maximum(exercise, 0)
+    for date in reversed(range(9)):
+        value = step @ value
+        if levels is None:
+            share = exercise > value
+        else:
+            share = np.clip((np.log(levels[date]) - grid) / spacing + 0.5, 0, 1)
+        value += share * (exercise - value)
+    return discounted(np.log(36)) @ value
+
+
 MAKERS = (mining, house_selling, newsvendor, service_rate, inventory, pert, portfolio)
 CASES = {make.__name__: functools.cache(make) for make in MAKERS}

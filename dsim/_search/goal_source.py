@@ -1,6 +1,7 @@
 """Batches of a chain's paths inside a compiled search. Only this part of it knows of chains."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,20 +13,42 @@ from .._api import differentiate
 from .._arguments import check_model
 from .._chain import Goal, built
 from .._chains.oracle import oracle
+from .._chains.stages import Stages
 from .._means.diagnostics import Severity, Trouble
 from .._model import traces_of
-from .._problem import View
+from .._problem import Problem, View
 from ..estimators.holding import Holding
 from ..estimators.methods import METHODS
-from .sources import Batch, ModelSource, Recipe, Source
+from ..optim._oracle import Query
+from .sources import Batch, ModelSource, Recipe, Source, problem_at
+from .staircases import StaircaseSource, Stairs
 
 _CHECK = 4096  # replications, to see whether the method still holds at the result
+_OPENING = 8  # steps of a chain in which a staircase is sought
 
 
-def source_for(model: Any, view: View | None, recipe: Recipe, x: Any, levels: Any) -> Source:
-    if isinstance(model, Goal):
-        return GoalSource(model, recipe, x)
-    return ModelSource(model, view, recipe, x, levels)
+def pose(model: Any, view: View | None, recipe: Recipe, x: Any, levels: Any) -> Problem:
+    """The model at x; or, for a chain's goal, its first steps as one model."""
+    if not isinstance(model, Goal):
+        return problem_at(model, view, recipe, x, levels)
+    with recipe.budget.precision():
+        theta, wrt = recipe.parameters.at(x), recipe.parameters.wrt
+        stages = Stages(model, theta, recipe.args, wrt, recipe.budget.devices)
+        return stages.opening(min(_OPENING, model.burn_in + model.steps))
+
+
+def source_for(model: Any, posed: Problem, recipe: Recipe, x: Any, stairs: Stairs) -> Source:
+    def source(recipe: Recipe) -> Source:
+        return (
+            GoalSource(model, recipe, x) if isinstance(model, Goal) else ModelSource(posed, recipe)
+        )
+
+    if not (recipe.derivatives and stairs.causes):
+        return source(recipe)
+    leaves = jax.tree.leaves(recipe.parameters.layout.tree(stairs.differenced))
+    omitted = tuple(i for i, leaf in enumerate(leaves) if leaf.all())
+    smooth = None if stairs.differenced.all() else source(replace(recipe, omitted=omitted))
+    return StaircaseSource(source(replace(recipe, derivatives=False)), smooth, stairs)
 
 
 def check_objective(model: Any, kind: str) -> None:
@@ -60,7 +83,7 @@ class GoalSource(Source):
         )
         self.data, self.tried = self.oracle.data, (*tried, self.key)
 
-    def batch(self, data: Any, x: Array, levels: Array, key: Array, probing: Array) -> Batch:
+    def batch(self, data: Any, query: Query, x: Array, key: Array) -> Batch:
         parameters = self.recipe.parameters
         totals = self.oracle(
             data, jax.tree.map(jnp.asarray, parameters.at(x)), key, self.recipe.batch
@@ -92,9 +115,13 @@ class GoalSource(Source):
         theta, n = recipe.parameters.at(x), _CHECK // thinning(self.goal) ** 2
         budget = recipe.budget.aside(n, purpose=0)
         try:
-            _, troubles, _ = differentiate(self.goal, theta, recipe.args, None, own, budget, None)
+            found, troubles, _ = differentiate(
+                self.goal, theta, recipe.args, None, own, budget, None
+            )
         except ValueError as error:
             yield Trouble(Severity.FAILED, f"At the result: {error}")
         else:
+            if found.stopped == "interrupt":
+                raise KeyboardInterrupt
             biases = (each for each in troubles if each.severity >= Severity.BIASED)
             yield from (Trouble(Severity.BIASED, f"At the result: {x.text}") for x in biases)

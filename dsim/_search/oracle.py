@@ -28,6 +28,7 @@ class Data(NamedTuple):
     limits: list[list[Any]]
     alpha: Any
     sign: Any
+    widths: Any  # the least for differences, where a mean is a staircase
 
 
 def oracle(
@@ -41,7 +42,7 @@ def oracle(
     def ask(data: Data, query: Query) -> Sample:
         def evaluate(x: Array, key: Array) -> Sample:
             first, *others = batches = [
-                source.batch(own, x, query.levels, integer_of(key), query.probing)
+                source.batch(own, query, x, integer_of(key))
                 for source, own in zip(sources, data.sources, strict=True)
             ]
             value, gradient, residual = _measure(objective, first, query.levels, data.alpha)
@@ -55,7 +56,8 @@ def oracle(
             return Sample(values, gradients, residual, jnp.array(codes).max())
 
         if differences:
-            return differences.sample(evaluate, query, needs_centre(objective, len(sources) - 1))
+            centre = needs_centre(objective, len(sources) - 1)
+            return differences.sample(evaluate, query, centre, data.widths)
         return evaluate(query.x, query.key)
 
     return ask

@@ -16,7 +16,13 @@ from .._engine.backends import Runner, across
 from .._engine.budget import DEFAULT_N, Budget
 from .._engine.runs import Tally, run
 from .._means.choice import advice, plan_for
-from .._means.diagnostics import Severity, Trouble, gradient_troubles
+from .._means.diagnostics import (
+    Severity,
+    Trouble,
+    gradient_troubles,
+    precision_troubles,
+    staircase_troubles,
+)
 from .._means.estimation import plain_job
 from .._means.job import Job
 from .._model import Model
@@ -24,6 +30,7 @@ from .._problem import Problem, View
 from ..estimators import IPA
 from ..estimators.rule import Estimator, Rule, Sample, substitute
 from ..optim._layout import Layout
+from ..optim._oracle import Query
 from ..samplers.streams import Stream, directions_for
 
 # A code is a kind of trouble, times _JOBS, plus the number of the job that met it.
@@ -78,6 +85,14 @@ class Recipe:
     batch: int
     sampling: str
     budget: Budget  # of the pilots
+    omitted: tuple[int, ...] = ()  # the leaves, among those that move, that need no derivative
+
+
+def problem_at(model: Model, view: View | None, recipe: Recipe, x: Any, levels: Any) -> Problem:
+    """The first input of `view`, if any, is the level that the search tracks."""
+    view = view and view._replace(inputs=dict(zip(view.inputs, levels, strict=True)))
+    with recipe.budget.precision():
+        return Problem(model, recipe.parameters.at(x), recipe.args, recipe.parameters.wrt, view)
 
 
 class Source(ABC):
@@ -96,8 +111,8 @@ class Source(ABC):
     ratio = False
 
     @abstractmethod
-    def batch(self, data: Any, x: Array, levels: Array, key: Array, probing: Array) -> Batch:
-        """In compiled code."""
+    def batch(self, data: Any, query: Query, x: Array, key: Array) -> Batch:
+        """In compiled code, at an x and with a key that need not be those of the query."""
 
     @abstractmethod
     def explain(self, code: int) -> str: ...
@@ -112,26 +127,20 @@ class Source(ABC):
 
 
 class ModelSource(Source):
-    """The first input of `view`, if any, is the level that the search tracks."""
+    """A model, with the jobs that give its derivatives."""
 
     def __init__(
-        self,
-        model: Model,
-        view: View | None,
-        recipe: Recipe,
-        x: Any,
-        levels: Any,
-        refused: dict[Rule, str] | None = None,
+        self, posed: Problem, recipe: Recipe, refused: dict[Rule, str] | None = None
     ) -> None:
-        self.model, self.view, self.recipe, self.refused = model, view, recipe, refused or {}
+        self.posed, self.recipe, self.refused = posed, recipe, refused or {}
+        self.problem = problem = self._narrowed(posed)
         with recipe.budget.precision():
-            self.problem = problem = self._problem(x, levels)
             self.jobs, self.owners = self._planned()
         self.outputs = problem.simulation.output.size
         self.method = "+".join(dict.fromkeys(job.rule.method for job in self.jobs))
         self.data = [job.inputs for job in self.jobs], np.bool_(recipe.estimator is None)
         owners = tuple((leaf, self.jobs.index(job)) for leaf, job in self.owners.items())
-        self.key = tuple(job.kernel for job in self.jobs), owners, problem.wrt
+        self.key = tuple(job.kernel for job in self.jobs), owners, self.posed.wrt
 
     def _planned(self) -> tuple[list[Job], dict[int, Job]]:
         problem, recipe = self.problem, self.recipe
@@ -143,25 +152,42 @@ class ModelSource(Source):
             raise plan.failure
         return plan.jobs, plan.owners
 
-    def _problem(self, x: Any, levels: Any) -> Problem:
-        view, parameters = self.view, self.recipe.parameters
-        view = view and view._replace(inputs=dict(zip(view.inputs, levels, strict=True)))
-        return Problem(self.model, parameters.at(x), self.recipe.args, parameters.wrt, view)
+    def _narrowed(self, posed: Problem) -> Problem:
+        problem = copy.copy(posed)
+        if omitted := self.recipe.omitted:
+            problem.differentiate([x for i, x in enumerate(posed.wrt) if i not in omitted])
+        return problem
 
-    def batch(self, data: Any, x: Array, levels: Array, key: Array, probing: Array) -> Batch:
-        given, wary = data
-        places = [*self.problem.wrt, *self.problem.view_places.values()]
+    def _moved(self, inputs: list[Any], x: Any, levels: Any) -> list[Any]:
+        places = [*self.posed.wrt, *self.posed.view_places.values()]
         moved = [*jax.tree.leaves(self.recipe.parameters.layout.tree(x))]
-        moved += [levels[i] for i in range(len(self.problem.view_places))]
+        moved += [levels[i] for i in range(len(self.posed.view_places))]
+        return substitute(inputs, places, moved)
+
+    def _at(self, x: Any, levels: Any) -> Problem:
+        """The problem at another point, without tracing the model again."""
+        other, inputs = copy.copy(self.posed), self.posed.inputs
+        pairs = zip(self._moved(inputs, x, levels), inputs, strict=True)
+        other.inputs = [old if new is old else np.asarray(new, old.dtype) for new, old in pairs]
+        return other
+
+    def batch(self, data: Any, query: Query, x: Array, key: Array) -> Batch:
+        (given, wary), probing = data, query.probing
         samples = {
-            job: self._run(job, substitute(inputs, places, moved), key)
+            job: self._run(job, self._moved(inputs, x, query.levels), key)
             for job, inputs in zip(self.jobs, given, strict=True)
         }
         codes = (_kind(job.rule, sample, wary & ~probing) for job, sample in samples.items())
         code = jnp.array([jnp.where(c > 0, c * _JOBS + i, 0) for i, c in enumerate(codes)]).max()
         first = samples[self.jobs[0]]
-        owned = ((leaf, self.owners[leaf]) for leaf in self.problem.wrt if self.owners)
-        parts = [samples[job].derivative[:, job.columns_of(leaf)] for leaf, job in owned]
+
+        def derivative(leaf: int) -> Array:
+            if job := self.owners.get(leaf):
+                return samples[job].derivative[:, job.columns_of(leaf)]  # type: ignore[no-any-return]
+            size = self.problem.simulation.inputs[leaf].size
+            return jnp.zeros((self.outputs, size, self.recipe.batch))
+
+        parts = [derivative(leaf) for leaf in self.posed.wrt if self.owners]
         return Batch(first.value, jnp.hstack(parts or [first.derivative]), None, None, code)
 
     def _run(self, job: Job, inputs: list[Array], key: Array) -> Sample:
@@ -221,7 +247,7 @@ class ModelSource(Source):
             return None
         try:
             refused = self.refused | {rule: text}
-            return ModelSource(self.model, self.view, self.recipe, x, levels, refused)
+            return ModelSource(self._at(x, levels), self.recipe, refused)
         except ValueError:
             if code // _JOBS != _DOUBT:
                 return None
@@ -235,14 +261,20 @@ class ModelSource(Source):
             return iter(list(self._troubles(x, levels)))
 
     def _troubles(self, x: Any, levels: Any) -> Iterator[Trouble]:
-        problem = self._problem(x, levels)
+        problem = self._narrowed(self._at(x, levels))
+        found = list(precision_troubles(problem, self.recipe.budget))
+        for leaf in (leaf for leaf, job in self.owners.items() if job.rule.jumps):
+            found += staircase_troubles(problem, leaf, self.recipe.budget)
+        yield from (each._replace(text=f"At the result: {each.text}") for each in found)
         for old in self.jobs if self.owners else ():
             found = [Trouble(Severity.BIASED, old.rule.bias)] * bool(old.rule.bias)
             try:
                 job = Job(problem, old.rule, self.recipe.budget)
                 leaves = [leaf for leaf, owner in self.owners.items() if owner is old]
                 if _grave(job, job.pilot(), leaves):  # a pilot is too short to be sure
-                    found += _grave(job, run([job], job.budget).tallies[0], leaves)
+                    if (outcome := run([job], job.budget)).stopped == "interrupt":
+                        raise KeyboardInterrupt
+                    found += _grave(job, outcome.tallies[0], leaves)
             except ValueError as error:
                 found.append(Trouble(Severity.FAILED, str(error).partition("\n")[0]))
             for severity, text, shared_by, _ in found:

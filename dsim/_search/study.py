@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from .._arguments import check_method, check_seed
-from .._closure import fingerprint
 from .._cost import require_memory
 from .._engine.backends import compiler_options
 from .._engine.budget import DEFAULT_N, Budget
@@ -19,10 +18,12 @@ from .._means.diagnostics import Severity, Trouble
 from .._objectives import Constraint, Objective, require_one_number
 from .._optimum import Optimum
 from .._problem import remember
+from .._program_key import ProgramKey, forget_bodies
+from .._results import Estimate
 from ..estimators import FD
 from ..estimators.rule import Estimator
 from ..optim import SPSA, KieferWolfowitz, Solutions
-from ..optim._checks import whole
+from ..optim._checks import check_optimizer, first_update, whole
 from ..optim._differences import Differences
 from ..optim._loop import Loop
 from ..optim._region import Space
@@ -33,13 +34,15 @@ from ..optim._settings import aimed, first_thetas
 from ..optim._uncertainty import Verdict
 from ..samplers.streams import subkey
 from .appraisal import appraise, first_levels
-from .goal_source import cache_of, check_objective, source_for, thinning
+from .goal_source import cache_of, check_objective, pose, source_for, thinning
 from .oracle import Data, needs_centre, oracle
 from .sources import Parameters, Recipe, Source
+from .staircases import Stairs, best_step, find_stairs, ranking
 
 _BATCH, _IN_TAIL = 64, 3  # a batch should have a few replications beyond a quantile
 _FRESH = (1024, 2**20)  # the least and the most replications for the value
-_STEPS, _PILOTS, _VALUES = range(3)  # what a stream of uniforms is for
+_STEP_SHARE = 8  # of those, one in so many compares the steps of a staircase
+_STEPS, _PILOTS, _VALUES, _STAIRS = range(4)  # what a stream of uniforms is for
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Study:
         settings: The keywords that define it, as they were given.
         sources: The objective's, then each constraint's.
         cost: The replications of one step.
+        stairs: Those of all the sources together.
     """
 
     settings: dict[str, Any]
@@ -60,6 +64,7 @@ class Study:
     cost: int
     key: int
     sources: Sequence[Source]
+    stairs: Stairs
     search: Search
 
     @classmethod
@@ -90,21 +95,31 @@ class Study:
         args = () if given("args") is None else given("args")
         recipe = Recipe(parameters, args, estimator, not differences, batch, sampling, budget)
 
-        bounded = given("bounds") is not None
-        make = partial(Space, parameters.layout, given("projection"), bounded)
-        space = _kept(settings, (parameters.layout, bounded), make, given("projection"))
+        new = Space(parameters.layout, given("projection"), given("bounds") is not None)
+        projection = new.projection and _program(new.projection, new.layout.tree(starts[0]))
+        cache = cache_of(given("model"))
+        space = remember(cache, (new.layout, new.bounded, projection), lambda: new)
         x = space.entered(starts, low, high)
         levels, spread = first_levels(given("model"), objective, recipe, x)
         models = [(given("model"), objective.view), *((each.model, None) for each in constraints)]
-        sources = [source_for(model, view, recipe, x[0], levels[0]) for model, view in models]
+        posed = [(model, pose(model, view, recipe, x[0], levels[0])) for model, view in models]
+        each = [find_stairs(*pair, recipe, x[0]) for pair in posed]
+        stairs = Stairs.joined(each)
+        if not differences:
+            points += 2 * int(stairs.differenced.sum())
+            batch = _batch(n, steps, given("batch"), usual, points, objective, sampling)
+            recipe = replace(recipe, batch=batch)
+        sources = [
+            source_for(*pair, recipe, x[0], own) for pair, own in zip(posed, each, strict=True)
+        ]
         require_one_number(sources[0].outputs)
 
         unready: Any = None
-        parts = objective, constraints, differences, recipe, batch * points, key, sources
+        parts = objective, constraints, differences, recipe, batch * points, key, sources, stairs
         study = cls(settings, *parts, unready)
         keys = keys_of([subkey(subkey(key, _STEPS), i) for i in range(len(x))])
         search = Search.at(*study._compiled(space, len(x)), (low, high), x, keys, levels, spread)
-        return replace(study, search=search)
+        return replace(study, search=replace(search, blur=stairs.widths))
 
     def _compiled(self, space: Space, runs: int) -> tuple[Loop, Data]:
         pairs = zip(self.constraints, self.sources[1:], strict=True)
@@ -115,6 +130,7 @@ class Study:
             [[limit for _, limit in each] for each in limits],
             np.float64(self.objective.alpha),
             np.float64(self.objective.sign),
+            self.stairs.widths,
         )
 
         def loop() -> Loop:
@@ -129,7 +145,11 @@ class Study:
 
         key: tuple = space, runs, sides, self.differences, self.objective.kind, self.objective.tail
         key += self.recipe.batch, self.recipe.sampling, *(source.key for source in self.sources)
-        return _kept(self.settings, key, loop, self.settings["optimizer"]), data
+        if (optimizer := self.settings["optimizer"]) is not None:
+            theta = space.layout.tree(np.ones(space.layout.size))
+            step = partial(first_update, check_optimizer(optimizer, theta))
+            key += (_program(step, theta, 1.0),)
+        return remember(cache_of(self.settings["model"]), key, loop), data
 
     def continued(
         self, n: Any, steps: Any, precise: Callable[[Search], bool] | None, progress: bool | None
@@ -169,7 +189,8 @@ class Study:
     def results(self, stopped: str, began: float) -> tuple[Solutions[Optimum], list[Trouble]]:
         """One for each run; and what to warn of that is not about convergence."""
         shared: dict[str, Any] = {"search_seconds": time.perf_counter() - began}
-        reports, troubles = report(self.search, stopped), []
+        refine = self._best_step if self.stairs.causes else None
+        reports, troubles = report(self.search, stopped, refine), []
         methods = (name for source in self.sources for name in source.method.split("+"))
         method = self.differences.name if self.differences else "+".join(dict.fromkeys(methods))
         for _, fields in reports:
@@ -178,6 +199,8 @@ class Study:
                 "constraints": (None,) * len(self.constraints),
                 "n": fields["steps"] * self.cost,
             }
+            if refine and fields["reason"] not in fields["warnings"]:
+                fields["reason"] += " " + self.stairs.account(self.recipe.parameters.layout.names())
             if self.objective.kind == "quantile" or any(source.ratio for source in self.sources):
                 fields["multipliers"] = fields["multipliers"] * np.nan
         if interrupted(fields for _, fields in reports):
@@ -192,6 +215,28 @@ class Study:
         private: dict[str, Any] = {"_sign": self.objective.sign, "_resume": self}
         return Solutions(Optimum(**fields, **shared, **private) for _, fields in reports), troubles
 
+    def _estimates(self, x: Any, share: int, key: int) -> list[Estimate]:
+        """The objective, then each constraint, from 1 / `share` of the search's replications."""
+        models = [(self.settings["model"], self.objective)]
+        models += [(each.model, self.objective._replace(kind="mean")) for each in self.constraints]
+        n = int(np.clip(self.search.step * self.cost // share, *_FRESH)) // thinning(models[0][0])
+        budget, theta = replace(self.recipe.budget, n=n, key=key), self.recipe.parameters.at(x)
+        found = []
+        for model, objective in models:
+            found.append(appraise(model, objective, theta, self.recipe.args, budget))
+            if found[-1].stopped == "interrupt":
+                raise KeyboardInterrupt
+        return found
+
+    def _best_step(self, start: Any) -> Any:
+        """Of the steps near `start`, the best that meets the constraints, on common uniforms."""
+
+        def estimates(x: Any) -> list[Estimate]:
+            return self._estimates(x, _STEP_SHARE, subkey(self.key, _STAIRS))
+
+        rank = ranking(estimates, self.objective.sign, self.constraints, start)
+        return best_step(start, self.stairs.widths, self.search.nearest, rank)
+
     def _appraise_in_haste(self, reports: list[tuple[Verdict, dict[str, Any]]]) -> None:
         """Fills in the value of a plain mean, with the code that is compiled already."""
         if self.objective.kind == "mean" and not self.sources[0].ratio:
@@ -201,7 +246,8 @@ class Study:
                 fields |= {"value": self.objective.sign * value, "value_stderr": stderr}
 
     def _appraise_all(self, reports: list[tuple[Verdict, dict[str, Any]]]) -> list[Trouble]:
-        troubles, done = [], 0
+        troubles: list[Trouble] = []
+        done = 0
         try:
             for verdict, fields in reports:
                 found = self._appraise(done, verdict.x, fields)
@@ -214,18 +260,12 @@ class Study:
 
     def _appraise(self, run: int, x: Any, fields: dict[str, Any]) -> list[Trouble]:
         """Fills in the value and the constraints, and looks again at the method."""
-        theta, failed = self.recipe.parameters.at(x), self.search.ends[run]
-        models = [(self.settings["model"], self.objective)]
-        models += [(each.model, self.objective._replace(kind="mean")) for each in self.constraints]
-        n = int(np.clip(self.search.step * self.cost, *_FRESH)) // thinning(models[0][0])
-        budget = replace(self.recipe.budget, n=n, key=subkey(subkey(self.key, _VALUES), run))
+        failed = self.search.ends[run]
         try:
-            value, *limited = (appraise(*x, theta, self.recipe.args, budget) for x in models)
+            value, *limited = self._estimates(x, 1, subkey(subkey(self.key, _VALUES), run))
         except ValueError as error:
             text = "The result has no value. " + str(error).partition("\n")[0]
             return [] if failed else [Trouble(Severity.WILD, text)]
-        if any(each.stopped == "interrupt" for each in (value, *limited)):
-            raise KeyboardInterrupt
         (mean,), (stderr,) = map(jax.tree.leaves, (value.value, value.value_stderr))
         fields |= {
             "value": mean.item(),
@@ -239,13 +279,10 @@ class Study:
         return found + [each for source in self.sources for each in source.troubles(x, levels)]
 
 
-def _kept(settings: dict[str, Any], key: tuple, make: Callable[[], Any], reads: Any) -> Any:
-    """Compiled code lives with the model, while the functions in `reads` see the same values."""
-    cache = cache_of(settings["model"])
-    key, marks = (*key, id(reads)), fingerprint(reads)
-    if key in cache and cache[key][1] != marks:
-        del cache[key]
-    return remember(cache, key, lambda: (make(), marks, reads))[0]
+def _program(function: Callable[..., Any], *arguments: Any) -> ProgramKey:
+    """What a function of the user's does now. Compiled code is kept under this key."""
+    forget_bodies()
+    return ProgramKey(jax.make_jaxpr(lambda *given: function(*given))(*arguments))
 
 
 def _check_constraints(given: Any) -> list[Constraint]:
