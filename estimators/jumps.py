@@ -190,7 +190,7 @@ def _only_aids_a_solver(edge: Edge) -> bool:
     if edge.node.name != "custom_linear_solve" or _is_by_product(edge):
         return False
     lengths = edge.node.params["const_lengths"]
-    return bool(lengths.matvec <= edge.position < sum(lengths))
+    return bool(lengths.matvec <= (edge.position or 0) < sum(lengths))
 
 
 def _is_by_product(edge: Edge) -> bool:

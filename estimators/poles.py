@@ -99,7 +99,7 @@ def _number(flow: Flow, var: Var) -> float | None:
     """The value of a constant whose elements are all the same real number."""
     while (node := flow.producer(var)) and node.name in _COPIES:
         var = node.inputs[0]
-    values = np.unique(np.asarray(var.value)) if isinstance(var, Const) else ()
+    values: Any = np.unique(np.asarray(var.value)) if isinstance(var, Const) else ()
     return float(values[0]) if len(values) == 1 and np.isrealobj(values) else None
 
 
@@ -162,8 +162,8 @@ class _Near:
         analytic = all(order.analytic for order in orders)
         if name == "select_n":
             kept = [o for k, o in enumerate(orders[1:]) if not self._excludes(node.inputs[0], k)]
-            low, high, _ = zip(*(kept or orders[1:]), strict=True)
-            return kept[0] if len(kept) == 1 else Order(min(low), max(high), False)
+            lows, highs, _ = zip(*(kept or orders[1:]), strict=True)
+            return kept[0] if len(kept) == 1 else Order(min(lows), max(highs), False)
         if name in ("mul", "div"):
             return x.times(orders[1] if name == "mul" else orders[1].power(-1, True))
         if name in ("add", "add_any", "sub"):

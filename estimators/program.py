@@ -266,7 +266,7 @@ def _by_pseudoinverse(eqn: core.JaxprEqn, inputs: tuple[Var, ...], origin: tuple
     scopes = " ".join(str(outer.source_info.name_stack) for outer in (*origin, eqn))
     if isinstance(inputs[0], Const) or "(" in scopes:  # mapped or differentiated already
         return None
-    dtype = eqn.outvars[0].aval.dtype
+    dtype = _fresh(eqn.outvars)[0].dtype
 
     def fit(a: Array, b: Array) -> tuple[Array, ...]:
         a, b = a.astype(dtype), b.astype(dtype)
