@@ -20,6 +20,7 @@ from .program import Const, Node, rounding
 from .source import inside_jax_function
 
 _LONGEST_SORT = 256
+_LONGEST_WEIGHTED = 32  # in a weighted quantile, each swap breaks the search for each jump
 _NAN_STATE = 0.5
 
 
@@ -71,7 +72,8 @@ def jump_gauge(node: Node, flow: Flow, moves: bool, crossed: bool = True) -> Gau
         places = [i for i, key in enumerate(keys) if jnp.issubdtype(key.dtype, jnp.floating)]
         if not crossed:
             return _gauge(lambda *xs: jnp.stack([xs[i] for i in places]))
-        short = keys[0].shape[axis] <= _LONGEST_SORT
+        longest = _LONGEST_WEIGHTED if inside_jax_function(node, "quantile") else _LONGEST_SORT
+        short = keys[0].shape[axis] <= longest
         return _gauge(lambda *xs: _pairs([xs[i] for i in places], axis)) if short else None
     if name == "draw" and form_of(node).kind.discrete:
         return Gauge(partial(_moving_draw if moves else _still_draw, node), lattice=True)

@@ -111,7 +111,7 @@ class Jumps:
             name = edge.node.name
             if edge.source not in varying:
                 return False
-            if name in ("log", "sqrt") or (name, edge.position) == ("div", 1):
+            if name in ("log", "log1p", "sqrt") or (name, edge.position) == ("div", 1):
                 return edge.source not in positive and _is_float(edge.source)
             return name in _PARTIAL or edge.node.params.get("y", 0) < 0
 

@@ -50,10 +50,9 @@ def is_sign_of_determinant(edge: Edge) -> bool:
 def root_equation(eqn: Any) -> Program | None:
     """The function whose root is sought, if `eqn` is a call of `lax.custom_root`."""
     if type(root := eqn.params.get("_prim")).__name__ == "CustomRoot":
-        _, guess, constants, _ = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), root.in_avals
-        )
-        return trace(root.f, constants, guess).program
+        operands = root.in_avals[2], root.out_aval[0] if root.has_aux else root.out_aval
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), operands)
+        return trace(root.f, *shapes).program
     if eqn.primitive.name != "custom_jvp_call":
         return None
     name, _, file = eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info.partition(" at ")

@@ -131,6 +131,7 @@ CONTINUOUS = {
         f(x) for f in (special.exp1, special.spence, special.fresnel, special.gamma, special.entr)
     ],
     "activations": lambda x: [f(x) for f in (nn.soft_sign, nn.squareplus, nn.selu, nn.log1mexp)],
+    "mapped roots": lambda x: jax.vmap(lambda c: root(lambda y: y**3 - c))(three(x)),
     "a fit": lambda x: jnp.polyfit(three(x), KNOTS, 1),
     "inverses": lambda x: [f(matrix(x)) for f in (jnp.linalg.inv, jnp.linalg.pinv, jnp.linalg.det)],
     "a linear system": lambda x: cg(lambda v: jnp.exp(x) * v, jnp.ones(2))[0],
@@ -171,6 +172,14 @@ def test_a_weighted_median():
         return jnp.quantile(jnp.array([0.0, 1 + u[0]]), 0.5, weights=weights, method="inverted_cdf")
 
     assert_gradient(dsim.gradient(dsim.Model(median, 2), 0.4, method="spa", n=5000), -1.5)
+
+
+def test_one_of_many_numbers_is_refused():
+    def median(theta, u):
+        return jnp.quantile(u, 0.5, weights=u**theta, method="inverted_cdf")
+
+    with pytest.raises(dsim.NotApplicableError, match="order of a sort"):
+        dsim.gradient(dsim.Model(median, 100), 0.4, method="spa")
 
 
 def test_half_precision_rounds():
