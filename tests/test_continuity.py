@@ -262,7 +262,7 @@ POLES = {
 @pytest.mark.parametrize("name", HARMLESS | POLES)
 def test_only_poles_are_watched(name):
     divisors = analysed((HARMLESS | POLES)[name]).divisors
-    assert any(not getattr(divisor, "steep", False) for divisor in divisors) == (name in POLES)
+    assert any(not divisor.steep for divisor in divisors) == (name in POLES)
 
 
 def test_a_guarded_logarithm_raises_no_alarm():
