@@ -67,9 +67,11 @@ def measure_rounding(
     def longer(found: tuple, move: Array) -> tuple[tuple, None]:
         now = coordinates(move)
         g = jnp.where(move == 0, now, found[0])
-        return (g, jnp.where(now == g, move, found[1])), None
+        still = found[1] & (now == g)  # a periodic coordinate comes back after a longer move
+        return (g, still, jnp.where(still, move, found[2])), None
 
-    (g, unmoved), _ = lax.scan(longer, (jnp.zeros(len(sites.roles)),) * 2, jnp.asarray(moves))
+    zeros = jnp.zeros(len(sites.roles))
+    (g, _, unmoved), _ = lax.scan(longer, (zeros, zeros == 0, zeros), jnp.asarray(moves))
     if jacobian is None:
         slope = jax.jvp(coordinates, (moves[0],), (moves[-1],))[1]
     else:
