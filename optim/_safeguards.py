@@ -14,6 +14,7 @@ from ._uncertainty import SIGNIFICANT, Verdict
 _GLANCE, _LEAST_PAIRS = 4, 32
 _GROWTH, _SHRINK, _MOST_CUTS = 4, 8, 12
 _SLIGHT = 0.1
+_TOLERATED = 0.2  # change of the gradient over the radius, as a share of its size
 _REVIEWS, _RESULT = 2**29, 2**28  # where their numbers begin, in a run's stream of keys
 
 
@@ -93,7 +94,9 @@ def reviewed(search: Search) -> Search:
     stranded = found.was_feasible & _stranded(search, record, abs(new - best)[:, :p])
 
     with np.errstate(all="ignore"):
-        safe = np.where(found.change < _SLIGHT, _SLIGHT * abs(new - best)[:, :p] / found.change, 0)
+        safe = np.where(
+            found.change < _SLIGHT, _TOLERATED * abs(new - best)[:, :p] / found.change, 0
+        )
     radius = state.optimizer.radius
     radius = np.fmax(radius, np.minimum(safe, _GROWTH * radius))
     onward = state._replace(optimizer=state.optimizer._replace(radius=radius))

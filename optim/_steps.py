@@ -127,7 +127,7 @@ def self_tuning(scale: Any = None) -> optax.GradientTransformation:
         sureness = jnp.maximum(abs(state.trend), span**-0.5)
         # Beyond the radius the gradient may vanish. Noise alone must hardly carry x that far.
         radius = jnp.maximum(state.radius, abs(x - state.origin))
-        evidence = jnp.clip(state.trend**2, (1 + state.steps.astype(x.dtype)) ** -0.5, 1)
+        evidence = jnp.clip(state.trend**2, 0.5 / jnp.sqrt(1 + state.steps.astype(x.dtype)), 1)
         longest = _LONGEST_STEP * jnp.minimum(reach * sureness, radius * evidence)
         length = jnp.minimum(state.length, longest)
 
