@@ -89,3 +89,15 @@ def test_steps_of_no_height_are_not_warned_of():
         return jnp.where(demand > stock, stock, demand) + (stock * demand > 0) + (8 * u[1] < stock)
 
     assert_gradient(dsim.gradient(sold, 3.3, n=4000), stats.poisson.sf(3, 4) + 1 / 8, 0.03)
+
+
+@pytest.mark.filterwarnings("ignore::dsim.VarianceWarning")
+def test_a_chain_with_whole_demands():
+    def day(reorder, stock, u):
+        order = stock < reorder
+        left = jnp.where(order, 20, stock) - count(u[0])
+        return left, 30.0 * order + abs(left)
+
+    chain = dsim.Chain(init=lambda reorder: 20.0, step=day, uniforms=1)
+    with pytest.warns(dsim.BiasWarning, match=r"staircase.*stock < reorder.*step=2"):
+        dsim.gradient(chain.stationary(burn_in=50, steps=100), 5.5, n=64)

@@ -25,7 +25,7 @@ from ..optim._display.quantities import critical_value
 from ..samplers.streams import subkey
 from .journey import Journey, MethodError
 from .routes import route_for
-from .settling import goal_troubles, method_troubles
+from .settling import goal_troubles, method_troubles, opening_troubles
 from .stages import Stages
 from .totals import Totals
 
@@ -69,6 +69,7 @@ def chain_mean(stages: Stages, budget: Budget, began: float) -> tuple[Estimate, 
     journey = Journey.plain(stages, budget.key)
     totals, stopped = _run(journey, budget, slice(0, 1))
     troubles = [*goal_troubles(journey, totals, totals.ratio()), *shortfall(budget, stopped)]
+    troubles += opening_troubles(journey, budget)
     return Estimate(**_fields(stages, budget, totals, stopped, troubles, began)), troubles
 
 
@@ -91,6 +92,7 @@ def chain_gradient(
         own = dict.fromkeys([*method_troubles(journey, totals, found), *route.doubts])
         troubles = [_with_cure(trouble, estimator) for trouble in own]
         troubles += [*goal_troubles(journey, raw, found), *shortfall(budget, stopped)]
+        troubles += opening_troubles(journey, budget)
         method, reason = journey.rule.method, route.reason + "."
         return (
             _gradient(stages, budget, totals, stopped, troubles, since, method, reason),

@@ -8,8 +8,16 @@ from scipy.special import stdtrit
 from .._engine.budget import Budget
 from .._engine.moments import Floats, Moments
 from .._engine.runs import Tally, stderr_of
-from .._means.diagnostics import Severity, Trouble, gradient_troubles, value_troubles
+from .._means.diagnostics import (
+    Severity,
+    Trouble,
+    gradient_troubles,
+    precision_troubles,
+    staircase_troubles,
+    value_troubles,
+)
 from .._means.job import Columns
+from .._means.precision import far_apart
 from ..estimators.walks import EARLY
 from .journey import NEVER_MERGES, Journey
 from .totals import Ratio, Totals, per
@@ -18,6 +26,7 @@ _FALSE_ALARMS = 1e-4
 _MATTERS = 0.25  # a bias, in standard errors
 _LONG_FOR_A_PAIR = 100
 _TOO_FEW_FOR_TAILS = 100
+_OPENING_STEPS = 32
 
 
 def method_troubles(
@@ -66,6 +75,16 @@ def goal_troubles(journey: Journey, totals: Totals, found: Ratio) -> Iterator[Tr
         )
     if journey.goal.kind == "stationary":
         yield from _transients(journey, totals)
+
+
+def opening_troubles(journey: Journey, budget: Budget) -> Iterator[Trouble]:
+    """Those that the first steps of a path show, when they are taken as one model."""
+    stages, goal = journey.stages, journey.goal
+    if journey.rule.jumps or far_apart(stages.outline, budget):
+        opening = stages.opening(min(goal.burn_in + goal.steps, _OPENING_STEPS))
+        yield from precision_troubles(opening, budget)
+        for leaf in journey.rule.wrt if journey.rule.jumps else ():
+            yield from staircase_troubles(opening, leaf, budget)
 
 
 def _transients(journey: Journey, totals: Totals) -> Iterator[Trouble]:

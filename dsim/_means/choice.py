@@ -99,10 +99,11 @@ def _rules(
 
     for variant in estimator.variants():
         tried = None
-        while (simulation := enough_turns()) is not tried:  # a pilot may have asked for more
-            tried = simulation
+        while True:  # a pilot of one rule may ask for more turns
             try:
-                rule = problem.rule(variant, wrt, simulation)
+                if (simulation := enough_turns()) is tried:
+                    break
+                rule = problem.rule(variant, wrt, tried := simulation)
             except NotApplicableError as error:
                 reasons.append(str(error))
                 break

@@ -17,15 +17,17 @@ _REPLICATIONS = 32
 _SAFE = 1e-3  # numbers whose ratio is below this over the machine epsilon can be added
 
 
-def lost_spread(problem: Problem, budget: Budget) -> str | None:
-    """What to warn of, if rounding hides the spread of the argument of a jump.
+def far_apart(problem: Problem, budget: Budget) -> bool:
+    """Whether the model holds numbers of such different sizes that a sum may lose one of them."""
+    constants = problem.built(_sizes, lambda: _sizes(problem.simulation))
+    sizes = [x for x in (1.0, *constants, *map(_size, problem.inputs)) if 0 < x < np.inf]
+    return bool(max(sizes) / min(sizes) >= _SAFE / np.finfo(budget.dtype).eps)
 
-    It is measured only if the model holds numbers of very different sizes.
-    """
+
+def lost_spread(problem: Problem, budget: Budget) -> str | None:
+    """What to warn of, if rounding hides the spread of the argument of a jump."""
     simulation = problem.simulation
-    sizes = [1.0, *problem.built(_sizes, lambda: _sizes(simulation)), *map(_size, problem.inputs)]
-    sizes = [size for size in sizes if 0 < size < np.inf]
-    if max(sizes) / min(sizes) < _SAFE / np.finfo(budget.dtype).eps:
+    if not far_apart(problem, budget):
         return None
 
     def compile() -> tuple[Sites, Kernel] | None:

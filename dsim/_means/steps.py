@@ -9,6 +9,7 @@ from jax import Array
 from .._engine.budget import Budget
 from .._engine.kernel import Kernel, Recorder
 from .._problem import Problem
+from ..estimators.errors import NotApplicableError
 from ..estimators.flow import Edge
 from ..estimators.staircases import staircase, step_finder
 from .turns import with_enough_turns
@@ -33,7 +34,10 @@ def find_staircase(problem: Problem, leaf: int, budget: Budget) -> Staircase | N
     """The staircase in a parameter, if the program allows one and a pilot finds its steps."""
     if not problem.built((staircase, leaf), lambda: staircase(problem.simulation, leaf)):
         return None
-    simulation = with_enough_turns(problem, budget)
+    try:
+        simulation = with_enough_turns(problem, budget)
+    except NotApplicableError:  # so SPA, which a staircase would mislead, has refused too
+        return None
 
     def compile() -> tuple[Kernel, list[Edge]] | None:
         find, jumps = step_finder(simulation, leaf)

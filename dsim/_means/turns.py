@@ -10,9 +10,11 @@ from jax import Array
 from .._engine.budget import Budget
 from .._engine.kernel import Recorder
 from .._problem import Problem
+from ..estimators.errors import NotApplicableError
 from ..estimators.interpreter import Scope
 from ..estimators.program import Node, Program
 from ..estimators.simulation import Notes, Run, Simulation
+from ..estimators.source import location
 
 _REPLICATIONS, _WORK = (64, 4096), 2**28
 _MARGIN = 1.25
@@ -24,6 +26,9 @@ def with_enough_turns(problem: Problem, budget: Budget, too_few: int = 0) -> Sim
 
     Args:
         too_few: A bound that some replication has exceeded.
+
+    Raises:
+        NotApplicableError: If a loop takes too many turns to follow.
     """
     simulation = problem.simulation
     if simulation.bounded is simulation:
@@ -43,9 +48,15 @@ def with_enough_turns(problem: Problem, budget: Budget, too_few: int = 0) -> Sim
     longest = turns[faults == 0].max(initial=0)
     if max(longest, too_few) < simulation.turns:
         return simulation
+    if max(longest, too_few) >= _MOST_TURNS:
+        lines = " or ".join(sorted(set(map(location, simulation.jumping_loops))))
+        raise NotApplicableError(
+            f"The `while_loop` at {lines} can take {max(longest, too_few):,.0f} turns or more. SPA "
+            f"and GLR follow {_MOST_TURNS:,}, or one for each uniform."
+        )
     # A few sizes for each doubling, so that a new theta or seed seldom compiles again.
     wanted = 2 ** (math.ceil(3 * math.log2(max(_MARGIN * longest + 2, 2 * too_few))) / 3)
-    enough = max(min(round(wanted), _MOST_TURNS), simulation.turns)
+    enough = min(round(wanted), _MOST_TURNS)
     return problem.built(
         (with_enough_turns, enough), functools.partial(simulation.with_turns, enough)
     )
