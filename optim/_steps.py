@@ -87,8 +87,8 @@ class SelfTuningState(NamedTuple):
     flips: Array  # how many times in a row the gradient changed its sign, with its last sign
     side: Array  # the parameter's sign; 0 once it has been 0 or changed sign
     largest: Array  # the parameter's size so far
-    origin: Array  # where it started
-    radius: Array  # its scale, or the farthest that it has been from there if that is more
+    origin: Any = None  # where it started
+    radius: Any = None  # its scale, or the farthest that it has been from there if that is more
 
 
 def self_tuning(scale: Any = None) -> optax.GradientTransformation:
@@ -118,6 +118,8 @@ def self_tuning(scale: Any = None) -> optax.GradientTransformation:
         gradient, unravel = ravel_pytree(updates)
         x = ravel_pytree(_required(params, "self_tuning"))[0]
         span = memory(state.steps).astype(x.dtype)
+        if state.origin is None:  # a state that dsim 0.1.0 stored
+            state = state._replace(origin=x, radius=state.largest)
 
         # Many models fail at 0, so at first a parameter nears it only by shares of what is left.
         side = jnp.where(jnp.sign(x) == state.side, state.side, 0)
