@@ -6,7 +6,6 @@ import pickle
 import random
 import sysconfig
 import types
-import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,17 +18,6 @@ _MOST_OBJECTS = 100_000
 _SCALARS = (int, float, complex, str, bytes, np.generic, type(None))
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _MAKERS = {"default_rng", "RandomState", "SystemRandom", "PCG64", "MT19937", "Philox"}
-
-
-def fingerprint(function: Any) -> list[Any]:
-    """Differs after a change to a global or enclosed value that `function` can reach by name."""
-
-    def mark(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return value.shape, value.dtype, zlib.crc32(value.tobytes())
-        return repr(value) if isinstance(value, _SCALARS) else Same(value)
-
-    return list(map(mark, _reached(function)))
 
 
 class Generators:

@@ -20,6 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from ._arguments import check_parameter, check_whole, lists_as_arrays, select
 from ._chain import Chain
 from ._engine.moments import Floats
+from .optim._defaults import standard_settings
 from .optim._display.tables import aligned
 from .samplers import Categorical
 
@@ -84,7 +85,7 @@ class FiniteChain:
 
     def deviation(self, theta: Any) -> Floats:
         """The sum over all steps, or the integral over all time, of P^t less its limit."""
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), standard_settings():
             return _solve(self._checked(_parameters(theta)))[1]
 
     def derivatives(self, theta: Any, order: int = 1, *, wrt: Any = None) -> Floats:
@@ -94,7 +95,7 @@ class FiniteChain:
             wrt: The key of theta that holds the number to move, if theta holds several.
         """
         order = check_whole("order", order, least=0)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), standard_settings():
             structure: Any
             leaves, structure = jax.tree.flatten(_parameters(theta))
             places = jax.tree.leaves(select(structure.unflatten(range(len(leaves))), wrt))
@@ -113,7 +114,7 @@ class FiniteChain:
             reward: A number for each state. The series is then of its stationary mean.
         """
         order = check_whole("order", order, least=0)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), standard_settings():
             start, end = _parameters(theta), _parameters(to)
             if jax.tree.map(np.shape, start) != jax.tree.map(np.shape, end):
                 raise ValueError(f"`to` must have the form of theta, {theta!r}, but is {to!r}.")

@@ -13,6 +13,7 @@ from ._objectives import Constraint
 from ._search.study import Study
 from .estimators.rule import Estimator
 from .optim import ConvergenceWarning, Solution, Solutions
+from .optim._defaults import standard_settings
 from .optim._differences import Differences
 from .optim._settings import resumed, tolerance
 
@@ -98,11 +99,12 @@ def _optimize(given: dict[str, Any], sign: int) -> Any:
     settings["the direction"] = sign
     n, steps, rtol, atol, progress, resume = (given[name] for name in _OF_ONE_CALL)
     precise = tolerance(rtol, atol)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), standard_settings():
         if resume is None:
             study = Study.begin(settings, None if precise else n, steps)
         else:
             study = resumed(resume, settings)
+            study.require_unedited()
         study, stopped = study.continued(n, steps, precise, progress)
         results, troubles = study.results(stopped, began)
     for trouble in dict.fromkeys(troubles):

@@ -213,6 +213,11 @@ class Problem:
         """Instead of what `wrt` said: a pytree of places among the inputs."""
         self.wanted, self.wrt = wanted, tuple(jax.tree.leaves(wanted))
 
+    def edited(self) -> bool:
+        """Whether the model now traces to another program, unless it draws outside of `u`."""
+        now = self._trace.function.trace(self.model.function, self.view.function)
+        return not self.drew_outside and now.key() != self._trace.key
+
     def require_parameters(self) -> None:
         if not sum(var.size for var in self.simulation.variables(self.wrt)):
             raise ValueError("theta holds no number to differentiate. Use dsim.expectation.")

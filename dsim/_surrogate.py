@@ -26,7 +26,8 @@ from .estimators.holding import Holding
 from .estimators.loops import bound_loops
 from .estimators.rule import SURVEY_SIZE, Estimator, Rule, Survey, substitute, weighted
 from .estimators.simulation import Branches, Notes
-from .samplers.settings import standard_settings, under
+from .optim._defaults import standard_settings
+from .samplers.settings import under
 from .samplers.streams import to_uniform
 
 _ALARM_LEVEL = 0.01

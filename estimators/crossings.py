@@ -111,12 +111,13 @@ def random_crossing(
     witness: Probe,
     coins: Array,
     precision: Precision,
+    pace: float,
 ) -> tuple[Array, Array, Array, Array]:
     """Walks along `span`, and keeps one of the crossings, with a chance in proportion to `weight`.
 
     Returns it; the change of the state there; the weight of them all; and whether the walk failed,
     by running out of steps or by passing `witness`, an independent random probe, without noticing
-    its state.
+    its state. It takes at least about `pace` probes for each standard deviation.
     """
     (start, end), gap = span, precision.gap
     blur = jnp.maximum(gap, 2 * precision.grain)
@@ -141,7 +142,7 @@ def random_crossing(
         missed = walk.missed | (passed & (witness.state != walk.left.state))
 
         # Strides are uneven, so that they keep step with no periodic coordinate.
-        stride = (0.7 + (coins[1] + walk.steps * _GOLDEN) % 1) / jnp.maximum(left.pace / 0.8, 1)
+        stride = (0.7 + (coins[1] + walk.steps * _GOLDEN) % 1) / jnp.maximum(left.pace / 0.8, pace)
         halve = (walk.steps % 5 == 4) | (right.t - left.t < 4 * precision.grain)
         inside = jnp.where(halve, middle, _guess(left, right, lattice, 0.4 * blur))
         t = jnp.where(right.t > left.t, inside, jnp.minimum(left.t + stride, end))

@@ -124,9 +124,9 @@ class Path:
         both, reading = jax.jacfwd(coordinates, has_aux=True)(jnp.zeros(len(moves)))
         return reading, both[:, 0], both[:, 1:]
 
-    def jump_terms(self, coins: Array, direct: bool) -> tuple:
+    def jump_terms(self, coins: Array, direct: bool, pace: float) -> tuple:
         """The sum of the terms, of shape (outputs, parameters); their crossings; and the levels of
-        the alarms.
+        the alarms. A full search takes about `pace` probes for each standard deviation.
         """
         count, visits = self.sites.moving, len(coins)
         moves = np.stack([self.drawn, np.ones_like(self.drawn)]) * generic(self.theta)
@@ -143,7 +143,7 @@ class Path:
             if direct:
                 found, alarms = self._direct(site, lines.direction, slopes[site] != 0)
             else:
-                found, alarms = self._full(site, lines, nominal.states[site], coin[1:])
+                found, alarms = self._full(site, lines, nominal.states[site], coin[1:], pace)
             found = found._replace(rate=found.rate * (count / visits))
             term = (found.before - found.after)[:, None] * found.rate
             return (sums[0] + term, sums[1] + alarms), found
@@ -201,7 +201,7 @@ class Path:
         return jnp.asarray(self.sites.smoothed)[site]
 
     def _full(
-        self, site: Array, lines: Lines, state: Array, coins: Array
+        self, site: Array, lines: Lines, state: Array, coins: Array, pace: float
     ) -> tuple[Crossing, Array]:
         """The line is the fitted one or an axis. Each counts in proportion to its squared slope,
         so that together they cover the surface once, and none is weighted heavily where it grazes.
@@ -223,6 +223,7 @@ class Path:
             Probe(start, state, zero, zero, jnp.uint32(0), zero, zero, zero),
             coins[2:],
             self._precision_of(site),
+            pace,
         )
         point = self.z + (t - start) * along
         share, sides, (states, _), (speed, normal), alarms = self._across(

@@ -10,7 +10,7 @@ These terms, for all sites and crossings, are added to the pathwise derivative.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -42,6 +42,7 @@ class SPA(Estimator):
     """
 
     name = "spa"
+    _pace: ClassVar[float] = 1
     sites: int | None = 32
     search: Literal["direct", "full"] | None = None
     conditional: Callable[..., Any] | None = None
@@ -61,7 +62,7 @@ class SPA(Estimator):
     def variants(self) -> Sequence[Estimator]:
         direct, full = (replace(self, search=search) for search in ("direct", "full"))  # type: ignore[arg-type]
         quick = [recast(direct, _FrugalSPA), direct] if self.search != "full" else []
-        return [*quick, full] if self.search != "direct" else quick
+        return [*quick, full, recast(full, _CarefulSPA)] if self.search != "direct" else quick
 
     def obstacle(self, simulation: Simulation, leaf: int) -> str | None:
         if self.conditional:
@@ -100,7 +101,7 @@ class SPA(Estimator):
             z = ndtri(u)
             value, _, _, notes = sites.read_normal(inputs, z, divisors)
             path = Path(sites, wrt, drawn, lax.stop_gradient(inputs), z, backwards, constants)
-            terms, crossings, alarms = path.jump_terms(spare.reshape(visits, 5), direct)
+            terms, crossings, alarms = path.jump_terms(spare.reshape(visits, 5), direct, self._pace)
             moves = tangent_only(ravel_pytree([inputs[i] for i in wrt])[0])
             weight = jnp.sum(crossings.rate * moves, axis=1)
             branches = Branches(value, weight, crossings.before, crossings.after)
@@ -145,3 +146,9 @@ class SPA(Estimator):
 
 class _FrugalSPA(SPA):
     """Makes the costly draws once, and never moves them."""
+
+
+class _CarefulSPA(SPA):
+    """Probes more often, for an argument that turns twice within a standard deviation."""
+
+    _pace = 8

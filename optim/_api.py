@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from ._defaults import standard_settings
 from ._differences import Differences
 from ._layout import Layout
 from ._loop import Loop
@@ -71,7 +72,7 @@ def minimize(
         "seed": seed,
         "starts": starts,
     }
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), standard_settings():
         kept = _Kept(_begin(**settings), settings) if resume is None else resumed(resume, settings)
         search, stopped = run(aimed(kept.search, steps, bool(precise)), progress, reviewed, precise)
         verdicts, reports = zip(*report(search, stopped), strict=True)

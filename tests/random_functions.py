@@ -23,6 +23,16 @@ NAMES = [
     if hasattr(twin, name) and callable(getattr(ours, name)) and name.islower()
     if not name.startswith(("_", *UNSAFE))
 ]
+# These iterate, and take as long as a hundred others.
+COSTLY = (
+    "gammainc",
+    "betainc",
+    "hyp1f1",
+    "hyp2f1",
+    "special.exp1",
+    "special.expi(",
+    "special.expn",
+)
 DOMAINS = [(-2.6, 2.3), (0.2, 2.7), (0.06, 0.93), (1.2, 3.4)]
 CALLS = [
     "{f}({x})",

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from random_functions import namespace, random_function
+from random_functions import COSTLY, namespace, random_function
 from scipy import special, stats
 
 import dsim
@@ -213,8 +213,9 @@ class Verdict(NamedTuple):
     note: str = ""
 
 
-def judge(case, n=20_000):
+def judge(case):
     """There is cause if the estimate is wrong, the mean is a staircase, or rounding is visible."""
+    n = 1000 if any(name in case.expression for name in COSTLY) else 20_000
     model, numbers, right = dsim.Model(case.function(0), len(case.sources)), (), True
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -188,3 +188,15 @@ def test_a_jitted_function_keeps_its_trace_as_in_jax():
     assert dsim.gradient(model, 1.0, n=8).grad == 1
     jitted.clear_cache()
     assert dsim.gradient(model, 1.0, n=8).grad == 5
+
+
+def test_a_search_sees_an_edited_projection_and_does_not_resume_an_edited_model():
+    model = dsim.Model(lambda theta, u: (theta - 9 * SHOP.own - u[0]) ** 2, 1)
+    options = {"projection": lambda x: jnp.minimum(x, helper.price()), "progress": False}
+    assert dsim.minimize(model, 0.0, **options).theta == pytest.approx(1)
+    helper.PRICE = 5.0
+    result = dsim.minimize(model, 0.0, **options)
+    assert result.theta == pytest.approx(5)
+    SHOP.own = 2.0
+    with pytest.raises(ValueError, match="has changed since this search began"):
+        dsim.minimize(model, resume=result)

@@ -20,7 +20,7 @@ from .._native import machine
 from .._native.code import Unsupported
 from .._native.expansions import EXPANSIONS
 from ..estimators.program import Program, trace
-from ..samplers.settings import standard_settings
+from ..optim._defaults import standard_settings
 from ..samplers.streams import Stream
 from .halting import interruptibly, new_flag
 from .inlining import call, flattened

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arguments import check_count, check_devices, check_dtype, check_seed
 from .._cost import power_of_two_below
-from ..samplers.settings import standard_settings
+from ..optim._defaults import standard_settings
 from ..samplers.streams import SOBOL_BITS, subkey
 from .backends import Devices
 from .moments import Floats

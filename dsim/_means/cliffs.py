@@ -5,6 +5,7 @@ elsewhere. At a cliff it stays.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -125,9 +126,11 @@ class _Probe:
         usual = {i: np.where(self.inputs[i] == 0, 1, abs(self.inputs[i])) for i in leaves}
         sizes = [usual]
         if any((x < _SMALL).any() for x in usual.values()):
-            sizes.append({i: np.maximum(x, 1) for i, x in usual.items()})
+            sizes.append({i: np.clip(1, x, _GROWTH * x) for i, x in usual.items()})
         if len(leaves) <= _MOST_GROWN and any(self._growth(i) > 1 for i in leaves):
-            sizes.append({i: self._growth(i) * x for i, x in sizes[-1].items()})
+            sizes.append({i: self._growth(i) * x for i, x in usual.items()})
+        elif len(leaves) > _MOST_GROWN and len(sizes) > 1:
+            sizes[1] = {i: np.maximum(x, 1) for i, x in usual.items()}
         found = []
         for size in sizes:
             steps = {i: _REACH * x * generic(x, i) for i, x in size.items()}
@@ -140,8 +143,10 @@ class _Probe:
         """A factor by which to widen the move of a parameter that is small beside the noise."""
         if leaf not in self._growths:
             theta, spread = self.inputs[leaf], self._spread
-            step, self._growths[leaf] = _REACH * np.maximum(abs(theta), 1) * generic(theta, leaf), 1
-            for growth in (_GROWTH**k for k in range(_MOST_GROWTHS)):
+            size = np.where(theta == 0, 1, abs(theta))
+            step, self._growths[leaf] = _REACH * size * generic(theta, leaf), 1
+            up_to_one = max(0, math.ceil(-math.log(size.max(), _GROWTH)))
+            for growth in (_GROWTH**k for k in range(up_to_one + _MOST_GROWTHS)):
                 changes = abs(self._run({leaf: float(growth) * step})[0] - self._at_theta[0])
                 if not np.all((changes / spread)[spread[:, 0] > 0].mean(axis=1) < _WEAK):
                     self._growths[leaf] = float(growth)

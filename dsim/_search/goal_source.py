@@ -76,6 +76,7 @@ class GoalSource(Source):
         theta, budget = recipe.parameters.at(x), recipe.budget
         self.oracle = oracle(goal, theta, recipe.args, recipe.estimator, budget, recipe.derivatives)
         journey = self.oracle.journey
+        self.problem = journey.stages.plain
         self.outputs = journey.walker.walk.gains - self.ratio
         self.method, self.key = (
             self.oracle.method,

@@ -15,7 +15,7 @@ from .._arguments import check_parameter, lists_as_arrays, select
 from .._engine.backends import Runner, across
 from .._engine.budget import DEFAULT_N, Budget
 from .._engine.runs import Tally, run
-from .._means.choice import advice, plan_for
+from .._means.choice import Refused, advice, plan_for
 from .._means.diagnostics import (
     Severity,
     Trouble,
@@ -104,6 +104,7 @@ class Source(ABC):
         ratio: Whether its batches have durations.
     """
 
+    problem: Problem
     key: Hashable
     data: Any
     outputs: int
@@ -129,9 +130,7 @@ class Source(ABC):
 class ModelSource(Source):
     """A model, with the jobs that give its derivatives."""
 
-    def __init__(
-        self, posed: Problem, recipe: Recipe, refused: dict[Rule, str] | None = None
-    ) -> None:
+    def __init__(self, posed: Problem, recipe: Recipe, refused: Refused | None = None) -> None:
         self.posed, self.recipe, self.refused = posed, recipe, refused or {}
         self.problem = problem = self._narrowed(posed)
         with recipe.budget.precision():
@@ -306,6 +305,7 @@ def _kind(rule: Rule, sample: Sample, wary: Array) -> Array:
         most = min(alarm.tolerance * DEFAULT_N, 1 + len(levels) / 8)
         kinds += [jnp.where(levels.sum() > most, _ALARMS + i, 0)]
     if sample.signs.size or sample.edges.size:
-        crosses = (sample.signs.min(axis=-1) < sample.signs.max(axis=-1)).all(axis=1).any()
+        varies = (sample.signs.min(axis=-1) < sample.signs.max(axis=-1)).all(axis=1)
+        crosses = jnp.any(varies & np.array([not x.steep for x in rule.divisors], bool))
         kinds += [jnp.where(wary & (crosses | sample.edges.any()), _DOUBT, 0)]
     return jnp.array(kinds).max()

@@ -151,6 +151,14 @@ class Study:
             key += (_program(step, theta, 1.0),)
         return remember(cache_of(self.settings["model"]), key, loop), data
 
+    def require_unedited(self) -> None:
+        with self.recipe.budget.precision():
+            if any(source.problem.edited() for source in self.sources):
+                raise ValueError(
+                    "The model, or something that it reads, has changed since this search began. "
+                    "Start a new one from its end, with theta0=result.theta."
+                )
+
     def continued(
         self, n: Any, steps: Any, precise: Callable[[Search], bool] | None, progress: bool | None
     ) -> tuple["Study", str]:
