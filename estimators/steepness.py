@@ -94,6 +94,9 @@ class Marked(Interpreter):
         self.gauged = {node: self.lines.index(line) for node, line in lines.items()}
         smooth = set().union(*(course.smooth for course in courses.values()))
         self.arguments = {(edge.node, edge.source) for edge in jumps if edge.source in smooth}
+        watched = [node.outputs[0] for node in self.gauged]
+        watched += [edge.source for edge in jumps if edge.source in smooth]
+        self.watched = {var: i for i, var in enumerate(dict.fromkeys(watched))}
 
         moved = simulation.flow.downstream(theta)
         self.program = bound_loops(  # at another theta, one might never end
@@ -101,28 +104,39 @@ class Marked(Interpreter):
         )
 
     def start(self, inputs: Inputs, u: Array) -> list[Array]:
-        """The outputs, the gauges and the mark."""
-        state = [jnp.zeros((), float)] * (len(self.lines) + 1), jnp.zeros((), jnp.uint32)
-        (output,), (gauges, mark) = self(self.program, [*inputs, u], state)
-        return [output, jnp.stack(gauges), (mark >> 8).astype(float)]  # exact in float32 too
+        """The outputs, the gauges, the mark, and the largest size of each `watched` variable.
+
+        The last of the inputs holds a typical size for each of those.
+        """
+        (*inputs, self.units), zero = inputs, jnp.zeros((), float)
+        state = (
+            [zero] * (len(self.lines) + 1),
+            jnp.zeros((), jnp.uint32),
+            [zero] * len(self.watched),
+        )
+        (output,), (gauges, mark, sizes) = self(self.program, [*inputs, u], state)
+        exact = (mark >> 8).astype(float)  # in float32 too
+        return [output, jnp.stack(gauges), exact, jnp.array(sizes, float)]
 
     def apply(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
-        results, gauges, mark = node.bind(*operands), list(state[0]), state[1]
-        if node in self.gauged:
-            gauges[self.gauged[node]] += _mixed(results[0], 0)
+        results, gauges, mark, sizes = (
+            node.bind(*operands),
+            list(state[0]),
+            state[1],
+            list(state[2]),
+        )
+        read = [(self.gauged[node], node.outputs[0], results[0], 0)] if node in self.gauged else []
         for place, (var, x) in enumerate(zip(node.inputs, operands, strict=True)):
-            if (node, var) in self.arguments:
-                gauges[-1] += _mixed(x, place)
+            read += [(-1, var, x, place)] * ((node, var) in self.arguments)
+        for gauge, var, x, seed in read:
+            x, i = jnp.real(x).astype(float), self.watched[var]
+            x = jnp.where(jnp.isfinite(x), x, 0)
+            sizes[i] = jnp.maximum(sizes[i], abs(x).max(initial=0))
+            bounded = x / (self.units[i] + abs(x))  # this turns a pole into a jump
+            gauges[gauge] += jnp.sum(bounded * generic(bounded, seed))
         for var, x in zip(node.outputs, results, strict=True):
             if var in self.outcomes:
                 bits = lax.bitcast_convert_type(jnp.real(x).astype(jnp.float32), jnp.uint32)
                 odd = np.random.default_rng(0).integers(2**32, size=var.shape, dtype=np.uint32) | 1
                 mark = (mark + jnp.sum((bits ^ bits >> 16) * odd, dtype=jnp.uint32)) * _MIXER
-        return results, (gauges, mark)
-
-
-def _mixed(x: Array, seed: int) -> Array:
-    """Each number is first bounded, which turns a pole into a jump."""
-    x = jnp.real(x).astype(float)
-    bounded = jnp.where(jnp.isfinite(x), x / (1 + abs(x)), 0)
-    return jnp.sum(bounded * generic(bounded, seed))
+        return results, (gauges, mark, sizes)

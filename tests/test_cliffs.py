@@ -188,3 +188,11 @@ def test_a_chain():
 def test_a_search_warns_at_its_result():
     with pytest.warns(dsim.BiasWarning, match=f"At the result.*{WARNING}"):
         dsim.minimize(directly(lambda x: SIGN(x) + (x - 1) ** 2), 0.0, steps=300)
+
+
+def test_a_comparison_of_large_amounts_is_no_cliff():
+    @dsim.model(uniforms=1)
+    def loses(t, u):
+        return 1e9 * jnp.tanh(t + Normal().sample(u[0])) < 0
+
+    assert_gradient(dsim.gradient(loses, 0.5, method="spa", n=1000), -stats.norm.pdf(0.5))

@@ -30,6 +30,7 @@ _GROWTH, _MOST_GROWTHS, _MOST_GROWN = 32, 8, 8
 _LEAST_HALVINGS, _USUAL_HALVINGS, _MOST_HALVINGS = 3, 30, 48
 _LOW = 1 / 8  # the greatest step of rounding that noise smooths out, in standard deviations
 _STAYS, _FEW, _RARE, _AROUND = 0.6, 3, 1 / 8, 12
+_SIZED = 16  # replications, whose median gives the size of what is gauged
 _WORK, _BYTES = 2**25, 2**24  # of one run of the replications
 
 
@@ -62,7 +63,10 @@ def find_cliffs(
             (Marked, simulation, budget.devices, *smooth),
             lambda: _marked(problem, simulation, abrupt, budget),
         )
-        probe = _Probe(kernel, problem.inputs, key, lines, 4096, 2**-9, True, slopes)
+        units = np.ones(kernel.shapes[-1])
+        sizes = kernel.values([*problem.inputs, units], key, 0, _SIZED)[0][len(lines) + 1 :]
+        inputs = [*problem.inputs, np.maximum(np.median(sizes, axis=1), 1).astype(kernel.dtype)]
+        probe = _Probe(kernel, inputs, key, lines, 4096, 2**-9, True, slopes)
         found |= probe.cliffs(list(abrupt))
     bent = [leaf for leaf, c in courses.items() if c.bends and not (c.abrupt or c.jumps)]
     if own and bent:
@@ -87,7 +91,8 @@ def _marked(
         return jax.jacfwd(columns)(jnp.zeros((), u.dtype))  # type: ignore[no-any-return]
 
     forwards = all(node.name != "custom_vjp_call" for node in simulation.around)
-    kernel = Recorder(replication, problem.inputs, simulation.u.size, "mc", budget.devices)
+    inputs = [*problem.inputs, np.ones(len(run.watched))]
+    kernel = Recorder(replication, inputs, simulation.u.size, "mc", budget.devices)
     lines = [*[suspect] * simulation.output.size, *run.lines, suspect]
     return kernel, lines, slopes if forwards else None
 
