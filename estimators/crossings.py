@@ -24,6 +24,7 @@ class Probe(NamedTuple):
     pace: Array  # how fast those coordinates before it change that must not change fast
     ahead: Array  # how far it is to the next change of the pattern, by Newton's method
     behind: Array  # and to the last
+    grain: Array  # how far t must move to change a uniform that is near 1
 
 
 class Precision(NamedTuple):
@@ -50,6 +51,12 @@ def resolution() -> float:
 
 def density(t: Array) -> Array:
     return jnp.exp(log_phi(t))
+
+
+def grain_near_one(point: Array, along: Array) -> Array:
+    """How far a point must move along a line to change the largest of its uniforms."""
+    largest = jnp.max(jnp.where(along == 0, 0, point), initial=0)
+    return jnp.finfo(point.dtype).eps / density(jnp.minimum(largest, farthest()))
 
 
 def only_crossing(
@@ -169,6 +176,7 @@ def _quiet(left: Probe, right: Probe, lattice: Array, noise: Array) -> Array:
     turn = jnp.where((least < 0) & (most > 0), jnp.maximum(-least, most) * width, 0)
     margin = jnp.minimum(*(abs(p.g - lattice * jnp.round(p.g)) for p in (left, right)))
     rounding = 4 * noise + 100 * jnp.finfo(rise.dtype).eps * abs(left.g) + 1e-4 * abs(rise)
+    rounding += jnp.maximum(*(2 * p.grain * abs(p.slope) for p in (left, right)))
     restless = 2 * (unexplained + turn) > margin + rounding
     hurried = width * jnp.maximum(left.pace, right.pace) > 1.5
     return (left.state == right.state) & (left.pattern == right.pattern) & ~restless & ~hurried

@@ -17,6 +17,7 @@ from .crossings import (
     Probe,
     density,
     farthest,
+    grain_near_one,
     only_crossing,
     random_crossing,
     resolution,
@@ -220,7 +221,7 @@ class Path:
             (low, jnp.where(self._smoothed(site), high, low)),
             lambda t: lines.windows * density(jnp.minimum(abs(t), sure)),
             jnp.asarray(self.sites.lattice)[site],
-            Probe(start, state, zero, zero, jnp.uint32(0), zero, zero, zero),
+            Probe(start, state, zero, zero, jnp.uint32(0), zero, zero, zero, zero),
             coins[2:],
             self._precision_of(site),
             pace,
@@ -263,7 +264,10 @@ class Path:
                 boundaries = lattice * jnp.stack([jnp.floor(g), jnp.ceil(g)])
                 zeros = jnp.where(before & gauged, (boundaries - g) / slopes, 0)
                 ahead, behind = (jnp.min(jnp.where(x > 0, x, jnp.inf)) for x in (zeros, -zeros))
-            return Probe(t, states[site], g[site], slopes[site], pattern, pace, ahead, behind)
+            own = t, states[site], g[site], slopes[site]
+            return Probe(
+                *own, pattern, pace, ahead, behind, grain_near_one(base + t * along, along)
+            )
 
         return probe
 
@@ -272,8 +276,7 @@ class Path:
         side; its `_gradient` on the steeper side; and the levels of two of `ALARMS`.
         """
         eps = jnp.finfo(point.dtype).eps
-        coarseness = eps / density(jnp.max(jnp.where(along == 0, 0, point), initial=0))  # u near 1
-        gap = self.precision.gap + jnp.minimum(4 * coarseness, 1e-3)
+        gap = self.precision.gap + jnp.minimum(4 * grain_near_one(point, along), 1e-3)
         sides = point + jnp.array([-gap, gap])[:, None] * along
         # With few parameters, these runs give the gradient as well.
         each = direct and self.theta.size <= _FEW

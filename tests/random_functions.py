@@ -26,6 +26,7 @@ NAMES = [
 # These iterate, and take as long as a hundred others.
 COSTLY = (
     "gammainc",
+    "sici",
     "betainc",
     "hyp1f1",
     "hyp2f1",
