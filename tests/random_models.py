@@ -188,7 +188,7 @@ def quadrature_slope(case, enough, step=0.01, points=2**14):
 
 
 def is_staircase(case):
-    """Whether paths jump, at two or more thetas, that stay put when their uniforms change."""
+    """Whether paths jump at thetas that stay put when their uniforms change: two, or one nearby."""
     f, rng = case.function(1), np.random.default_rng(0)
     u, (low, high) = rng.random((len(case.sources), 20_000)), rng.uniform(0.05, 1.95, (2, 20_000))
     for _ in range(40):
@@ -197,7 +197,8 @@ def is_staircase(case):
         low, high = np.where(first, low, middle), np.where(first, middle, high)
     others = u * (1 - 1e-6 * rng.random(u.shape))
     steps = (abs(f(high, u) - f(low, u)) > 1e-6) & (abs(f(high, others) - f(low, others)) > 1e-6)
-    return bool(steps.any() and np.ptp(low[steps]) > 1e-6)
+    near = abs(low[steps] / case.theta - 1) < 0.5
+    return bool(steps.any() and (np.ptp(low[steps]) > 1e-6 or near.any()))
 
 
 class Verdict(NamedTuple):
