@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from . import compare, gradient
 from ._engine.budget import DEFAULT_N, SAMPLINGS
-from .estimators.methods import METHODS
+from .estimators._methods import METHODS
 from .models import EXAMPLES
 
 

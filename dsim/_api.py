@@ -10,19 +10,26 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ._arguments import check_method
 from ._chain import Goal
-from ._chains.estimation import chain_gradient, chain_mean, default_n, goal_of, is_short, walks
-from ._chains.stages import Stages
-from ._cost import require_memory
+from ._chains.estimation import (
+    chain_gradient,
+    chain_mean,
+    default_n,
+    goal_of,
+    is_short,
+    is_stepwise,
+)
+from ._chains.problem import ChainProblem
+from ._checks.diagnostics import Diagnostic, Severity, warn
+from ._checks.tiny_shapes import causes, doubts
 from ._engine.budget import Budget
-from ._means.diagnostics import Severity, Trouble, warn
 from ._means.estimation import estimate_gradient, estimate_mean
 from ._model import Model
-from ._problem import Problem, View
 from ._quantiles.recording import Recording, recorded
 from ._results import Estimate, Gradient
-from ._tiny_shapes import causes, doubts
+from ._trace.arguments import check_method
+from ._trace.problem import Problem, View
+from .estimators._ir.cost import require_memory
 from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
 
@@ -48,13 +55,15 @@ def posed(
 
 
 @contextlib.contextmanager
-def staged(model: Any, theta: Any, args: Any, budget: Budget, wrt: Any = None) -> Iterator[Stages]:
+def posed_chain(
+    model: Any, theta: Any, args: Any, budget: Budget, wrt: Any = None
+) -> Iterator[ChainProblem]:
     """As `posed`, for a chain's goal."""
     _require_values((theta, args))
     with budget.precision():
-        stages = Stages(goal_of(model), theta, args, wrt, budget.devices)  # type: ignore[arg-type]
-        with _with_causes(stages.outline):
-            yield stages
+        chain_problem = ChainProblem(goal_of(model), theta, args, wrt, budget.devices)  # type: ignore[arg-type]
+        with _with_causes(chain_problem.outline):
+            yield chain_problem
 
 
 @contextlib.contextmanager
@@ -68,11 +77,11 @@ def _with_causes(problem: Problem) -> Iterator[None]:
 
 
 def _with_doubts(
-    problem: Problem, wrt: tuple[int, ...], result: E, troubles: list[Trouble], steps: int = 1
-) -> tuple[E, list[Trouble]]:
+    problem: Problem, wrt: tuple[int, ...], result: E, diagnostics: list[Diagnostic], steps: int = 1
+) -> tuple[E, list[Diagnostic]]:
     texts = doubts(problem, wrt, result.n * steps)
-    found = [Trouble(Severity.BIASED, text) for text in texts]
-    return replace(result, warnings=(*result.warnings, *texts)), [*troubles, *found]
+    found = [Diagnostic(Severity.BIASED, text) for text in texts]
+    return replace(result, warnings=(*result.warnings, *texts)), [*diagnostics, *found]
 
 
 def _require_values(tree: Any) -> None:
@@ -88,12 +97,14 @@ def budget_for(
     return Budget.checked(n, seed, sampling, rtol, atol, *rest)
 
 
-def average(model: Any, theta: Any, args: Any, budget: Budget) -> tuple[Estimate, list[Trouble]]:
+def average(model: Any, theta: Any, args: Any, budget: Budget) -> tuple[Estimate, list[Diagnostic]]:
     """The result, and what to warn of."""
     began = time.perf_counter()
-    if walks(model, (), None, budget):
-        with staged(model, theta, args, budget) as stages:
-            return _with_doubts(stages.outline, (), *chain_mean(stages, budget, began))
+    if is_stepwise(model, (), None, budget):
+        with posed_chain(model, theta, args, budget) as chain_problem:
+            return _with_doubts(
+                chain_problem.outline, (), *chain_mean(chain_problem, budget, began)
+            )
     with posed(model, theta, args, budget) as problem:
         return _with_doubts(problem, (), *estimate_mean(problem, budget, began))
 
@@ -106,29 +117,34 @@ def differentiate(
     estimator: Estimator | None,
     budget: Budget,
     began: float | None,
-) -> tuple[Gradient, list[Trouble], list[str]]:
+) -> tuple[Gradient, list[Diagnostic], list[str]]:
     """The result, what to warn of, and the flaws that come with the method."""
-    if walks(model, theta, estimator, budget):
+    if is_stepwise(model, theta, estimator, budget):
         try:
-            with staged(model, theta, args, budget, wrt) as stages:
-                result, troubles, caveats = chain_gradient(stages, estimator, budget, began)
-                outline, steps = stages.outline, 1 if stages.goal.stop else stages.goal.steps
-                return *_with_doubts(outline, outline.wrt, result, troubles, steps), caveats
+            with posed_chain(model, theta, args, budget, wrt) as chain_problem:
+                result, diagnostics, caveats = chain_gradient(
+                    chain_problem, estimator, budget, began
+                )
+                outline, steps = (
+                    chain_problem.outline,
+                    1 if chain_problem.goal.stop else chain_problem.goal.steps,
+                )
+                return *_with_doubts(outline, outline.wrt, result, diagnostics, steps), caveats
         except NotApplicableError:
             if not is_short(model):  # else the methods get to see all the steps at once
                 raise
     with posed(model, theta, args, budget, wrt) as problem:
         problem.require_parameters()
-        result, troubles, plan = estimate_gradient(problem, estimator, budget, began)
-        result, troubles = _with_doubts(problem, problem.wrt, result, troubles)
-    return result, troubles, [job.rule.caveat for job in plan.jobs if job.rule.caveat]
+        result, diagnostics, plan = estimate_gradient(problem, estimator, budget, began)
+        result, diagnostics = _with_doubts(problem, problem.wrt, result, diagnostics)
+    return result, diagnostics, [job.rule.caveat for job in plan.jobs if job.rule.caveat]
 
 
-def announce(result: Estimate, troubles: list[Trouble]) -> None:
+def announce(result: Estimate, diagnostics: list[Diagnostic]) -> None:
     if result.stopped == "interrupt":
         warn(f"Interrupted. The result holds the first {result.n:,} replications.", UserWarning)
-    for trouble in troubles:
-        trouble.warn()
+    for diagnostic in diagnostics:
+        diagnostic.warn()
 
 
 def simulate(
@@ -188,8 +204,8 @@ def expectation(
     The keywords are those of `gradient`, but `rtol` and `atol` apply to the mean.
     """
     budget = budget_for(model, n, seed, sampling, rtol, atol, progress, devices, dtype)
-    result, troubles = average(model, theta, args, budget)
-    announce(result, troubles)
+    result, diagnostics = average(model, theta, args, budget)
+    announce(result, diagnostics)
     return result
 
 
@@ -238,6 +254,6 @@ def gradient(
     """
     began, estimator = time.perf_counter(), check_method(method)
     budget = budget_for(model, n, seed, sampling, rtol, atol, progress, devices, dtype)
-    result, troubles, _ = differentiate(model, theta, args, wrt, estimator, budget, began)
-    announce(result, troubles)
+    result, diagnostics, _ = differentiate(model, theta, args, wrt, estimator, budget, began)
+    announce(result, diagnostics)
     return result

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._arguments import check_whole, lists_as_arrays
 from ._model import Model, Uniforms, arrange_uniforms, check_uniforms, count_uniforms
-from ._problem import remember
+from ._trace.arguments import check_whole, lists_as_arrays
+from ._trace.problem import remember
 
 MOST_STEPS = 1_000_000
 

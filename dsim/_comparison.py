@@ -8,27 +8,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._api import budget_for, differentiate, posed, staged
-from ._arguments import check_method
+from ._api import budget_for, differentiate, posed, posed_chain
 from ._chain import Goal
 from ._chains.estimation import goal_of
-from ._chains.journey import MethodError
+from ._chains.job import MethodError
+from ._checks.diagnostics import Severity, warn
+from ._checks.failures import ReplicationError
+from ._display.canvas import caption, first_of
+from ._display.derivatives import derivatives
+from ._display.plots import draw_costs, draw_rivals, draw_words
+from ._display.quantities import rounded, two_digits
+from ._display.result import Result
+from ._display.tables import Note, Record, Table
 from ._engine.budget import Budget
-from ._means.diagnostics import Severity, warn
-from ._means.failures import ReplicationError
 from ._model import Model
-from ._plots import draw_costs, draw_rivals, draw_words
-from ._problem import Problem
 from ._results import Gradient
-from ._tables import derivatives
+from ._trace.arguments import check_method
+from ._trace.problem import Problem
 from .estimators import IPA
+from .estimators._methods import METHODS
 from .estimators.errors import NotApplicableError
-from .estimators.methods import METHODS
 from .estimators.rule import Estimator
-from .optim._display.canvas import caption, first_of
-from .optim._display.quantities import rounded, two_digits
-from .optim._display.result import Result
-from .optim._display.tables import Note, Record, Table
 from .samplers.streams import subkey
 
 _DISAGREES = 4.5
@@ -183,7 +183,9 @@ def compare(
     for number, (name, estimator) in enumerate(estimators.items()):
         own = replace(budget, key=subkey(budget.key, number))
         try:
-            result, troubles, caveats = differentiate(model, theta, args, wrt, estimator, own, None)
+            result, diagnostics, caveats = differentiate(
+                model, theta, args, wrt, estimator, own, None
+            )
         except (NotApplicableError, ReplicationError, MethodError) as error:
             rows[name] = Row(note="not applicable. " + str(error))
             failures += [error] * (not isinstance(error, NotApplicableError))
@@ -193,7 +195,7 @@ def compare(
                 raise
             break
         rows[name] = _row(result, caveats)
-        if all(t.severity < Severity.WILD for t in troubles) and not caveats:
+        if all(t.severity < Severity.WILD for t in diagnostics) and not caveats:
             trusted[name] = result
         if result.stopped == "interrupt":
             break
@@ -215,8 +217,8 @@ def _jumps(model: Any, theta: Any, args: Any, budget: Budget, wrt: Any) -> bool:
         return any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt)
 
     if goal_of(model):
-        with staged(model, theta, args, budget, wrt) as stages:
-            return blocks_ipa(stages.linked(IPA(), 1))
+        with posed_chain(model, theta, args, budget, wrt) as chain_problem:
+            return blocks_ipa(chain_problem.linked(IPA(), 1))
     with posed(model, theta, args, budget, wrt) as problem:
         return blocks_ipa(problem)
 

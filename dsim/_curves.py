@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ._plots import draw_curves
+from ._display.derivatives import by_leaf, derivative_names
+from ._display.plots import draw_curves
 from ._results import Estimate, Gradient
-from ._tables import by_leaf, derivative_names
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from ._api import announce, posed
-from ._arguments import check_method, lists_as_arrays
 from ._curves import Cdf, Density
 from ._engine.budget import Budget
 from ._means.estimation import estimate_gradient
 from ._model import Model
-from ._problem import View
 from ._results import Estimate
+from ._trace.arguments import check_method, lists_as_arrays
+from ._trace.problem import View
 from .estimators.rule import Estimator
 
 
@@ -58,8 +58,8 @@ def cdf(
     budget = Budget.checked(n, seed, sampling, rtol, atol, progress, devices, dtype)
     with posed(model, theta, args, budget, wrt, below(at)) as problem:
         problem.require_parameters()
-        result, troubles, _ = estimate_gradient(problem, estimator, budget, began)
-    announce(result, troubles)
+        result, diagnostics, _ = estimate_gradient(problem, estimator, budget, began)
+    announce(result, diagnostics)
     return Cdf(**vars(result), at=np.array(at, float)[()])
 
 
@@ -87,9 +87,9 @@ def density(
     budget = Budget.checked(n, seed, sampling, rtol, atol, progress, devices, dtype)
     with posed(model, theta, args, budget, None, below(at)) as problem:
         problem.differentiate(problem.view_places["the level"])
-        slope, troubles, _ = estimate_gradient(problem, estimator, budget, began, value=False)
+        slope, diagnostics, _ = estimate_gradient(problem, estimator, budget, began, value=False)
     shared = {field.name: getattr(slope, field.name) for field in dataclasses.fields(Estimate)}
     shared |= {"value": slope.grad, "value_stderr": slope.grad_stderr}
     result = Density(**shared, at=np.array(at, float)[()])
-    announce(result, troubles)
+    announce(result, diagnostics)
     return result

@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array
 from scipy.sparse.csgraph import connected_components
 
-from ._arguments import check_parameter, check_whole, lists_as_arrays, select
 from ._chain import Chain
+from ._display.tables import aligned
 from ._engine.moments import Floats
+from ._trace.arguments import check_parameter, check_whole, lists_as_arrays, select
 from .optim._defaults import standard_settings
-from .optim._display.tables import aligned
 from .samplers import Categorical
 
 # Every state then has a chance to stay, so that coupled paths can meet.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._problem import View
+from ._trace.problem import View
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import optax
 
-from ._means.diagnostics import warn
+from ._checks.diagnostics import warn
 from ._objectives import Constraint
-from ._search.study import Study
+from ._optimize.study import Study
 from .estimators.rule import Estimator
 from .optim import ConvergenceWarning, Solution, Solutions
 from .optim._defaults import standard_settings
@@ -106,10 +106,10 @@ def _optimize(given: dict[str, Any], sign: int) -> Any:
             study = resumed(resume, settings)
             study.require_unedited()
         study, stopped = study.continued(n, steps, precise, progress)
-        results, troubles = study.results(stopped, began)
-    for trouble in dict.fromkeys(troubles):
-        trouble.warn()
-    told = {trouble.text for trouble in troubles}
+        results, diagnostics = study.results(stopped, began)
+    for diagnostic in dict.fromkeys(diagnostics):
+        diagnostic.warn()
+    told = {diagnostic.text for diagnostic in diagnostics}
     doubts = (text for result in results for text in result.warnings if text not in told)
     for text in list(dict.fromkeys(doubts))[:_MOST_WARNINGS]:
         warn(text, ConvergenceWarning)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ._display.quantities import Quantity
 from ._results import Estimate
 from .optim import Solution
-from .optim._display.quantities import Quantity
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

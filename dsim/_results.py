@@ -7,13 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._plots import draw_intervals, draw_matrices
-from ._tables import by_leaf, derivative_names, derivatives, of_output, second_derivatives
-from .optim._display.canvas import caption
-from .optim._display.names import labels
-from .optim._display.quantities import Quantity, estimates, interval
-from .optim._display.result import Result
-from .optim._display.tables import Note, Table
+from ._display.canvas import caption
+from ._display.derivatives import (
+    by_leaf,
+    derivative_names,
+    derivatives,
+    of_output,
+    second_derivatives,
+)
+from ._display.names import labels
+from ._display.plots import draw_intervals, draw_matrices
+from ._display.quantities import Quantity, estimates, interval
+from ._display.result import Result
+from ._display.tables import Note, Table
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -11,24 +11,24 @@ from typing import Any
 import numpy as np
 
 from ._api import announce, posed
-from ._arguments import check_method, check_whole
-from ._cost import work
+from ._checks.diagnostics import Severity, shared_noise
+from ._display.quantities import critical_value
 from ._engine.budget import Budget
 from ._engine.moments import Floats
-from ._means.diagnostics import Severity, shared_noise
 from ._means.estimation import shortfall
 from ._model import Model
-from ._problem import Problem
 from ._quantiles.batches import Batches, estimate_batches, quantile_by_batches
-from ._quantiles.levels import Findings, cvar_by_excess, quantile_by_ratio
+from ._quantiles.levels import TailEstimates, cvar_by_excess, quantile_by_ratio
+from ._quantiles.order_statistics import Ranks
 from ._quantiles.ranking import LEAST_IN_TAIL, NoDensity, Outputs
 from ._results import Gradient
+from ._trace.arguments import check_method, check_whole
+from ._trace.problem import Problem
 from .estimators import FD, GLR, SPA
-from .estimators.endless import has_loop
+from .estimators._ir.cost import work
+from .estimators._ir.endless import has_loop
 from .estimators.errors import NotApplicableError
-from .estimators.ranks import Ranks
 from .estimators.rule import Estimator
-from .optim._display.quantities import critical_value
 
 _FIRST_ATTEMPT = 2**14
 _GROWTH, _LONG_WORK = 32, 2**28  # a run of more work follows one that is so many times smaller
@@ -101,7 +101,7 @@ def quantile(
 
     with posed(model, theta, args, budget, wrt) as problem:
 
-        def attempt(budget: Budget) -> Findings:
+        def attempt(budget: Budget) -> TailEstimates:
             outputs = Outputs(problem, budget)
             ranking = outputs.rank(alphas.ravel())
             outputs.require_density(ranking)
@@ -121,7 +121,7 @@ def quantile(
     density, stderr = (_as_output(problem, x, alphas.shape) for x in densities)
     fields = _fields(problem, budget, found, alphas.shape, began)
     result = Quantile(**fields, density=density, density_stderr=stderr)
-    announce(result, found.troubles)
+    announce(result, found.diagnostics)
     return result
 
 
@@ -158,14 +158,14 @@ def cvar(
     sign, mass = (1.0, 1 - alphas) if tail == "upper" else (-1.0, alphas)
     with posed(model, theta, args, budget, wrt) as problem:
 
-        def attempt(budget: Budget) -> Findings:
+        def attempt(budget: Budget) -> TailEstimates:
             outputs, pose = Outputs(problem, budget), partial(Problem, model, theta, args, wrt)
             return cvar_by_excess(outputs, outputs.rank(alphas.ravel()), estimator, pose, sign)
 
         least = _least(mass, budget)
         found = _found(problem, attempt, budget, least, smallest=8 * least)
     result = Gradient(**_fields(problem, budget, found, alphas.shape, began))
-    announce(result, found.troubles)
+    announce(result, found.diagnostics)
     return result
 
 
@@ -208,15 +208,17 @@ def order_statistic(
         attempt = partial(estimate_batches, problem, estimator, batches=batches)
         found = _found(problem, attempt, budget, 128 * size, smallest=budget.n)
     result = Gradient(**_fields(problem, budget, found, np.shape(rank), began))
-    announce(result, found.troubles)
+    announce(result, found.diagnostics)
     return result
 
 
-def _sounder(ratio: Callable[[], Findings], batched: Callable[[], Findings]) -> Findings:
+def _sounder(
+    ratio: Callable[[], TailEstimates], batched: Callable[[], TailEstimates]
+) -> TailEstimates:
     """The ratio form, unless it is refused or may be biased and batches are not."""
 
-    def biased(found: Findings) -> bool:
-        return any(trouble.severity >= Severity.BIASED for trouble in found.troubles)
+    def biased(found: TailEstimates) -> bool:
+        return any(diagnostic.severity >= Severity.BIASED for diagnostic in found.diagnostics)
 
     try:
         found = ratio()
@@ -234,18 +236,20 @@ def _sounder(ratio: Callable[[], Findings], batched: Callable[[], Findings]) -> 
 
 def _found(
     problem: Problem,
-    attempt: Callable[[Budget], Findings],
+    attempt: Callable[[Budget], TailEstimates],
     budget: Budget,
     least: int,
     smallest: int,
-) -> Findings:
+) -> TailEstimates:
     """`smallest` is the least n of a run that is made only so that Ctrl-C has a result to keep."""
     problem.require_parameters()
     if budget.tolerant:
         found = _repeated(attempt, budget, least)
     else:
         found = _after_smaller(attempt, budget, _smaller_sizes(problem, budget.n, smallest))
-    return replace(found, troubles=list(dict.fromkeys([*shared_noise(problem), *found.troubles])))
+    return replace(
+        found, diagnostics=list(dict.fromkeys([*shared_noise(problem), *found.diagnostics]))
+    )
 
 
 def _smaller_sizes(problem: Problem, n: int, smallest: int) -> list[int]:
@@ -258,8 +262,8 @@ def _smaller_sizes(problem: Problem, n: int, smallest: int) -> list[int]:
 
 
 def _after_smaller(
-    attempt: Callable[[Budget], Findings], budget: Budget, sizes: list[int]
-) -> Findings:
+    attempt: Callable[[Budget], TailEstimates], budget: Budget, sizes: list[int]
+) -> TailEstimates:
     """A run gives nothing until its last pass, so Ctrl-C keeps the largest that is whole."""
     found = None
     try:
@@ -275,7 +279,9 @@ def _after_smaller(
         return replace(found, stopped="interrupt")
 
 
-def _repeated(attempt: Callable[[Budget], Findings], budget: Budget, least: int) -> Findings:
+def _repeated(
+    attempt: Callable[[Budget], TailEstimates], budget: Budget, least: int
+) -> TailEstimates:
     """Starts again with the n that the last error bars call for."""
     n, found = max(_FIRST_ATTEMPT, 8 * least), None
     while True:
@@ -287,18 +293,18 @@ def _repeated(attempt: Callable[[Budget], Findings], budget: Budget, least: int)
             return replace(found, stopped="interrupt")
         allowed = budget.allowed(found.grad[0]) + 1e-300
         excess = np.max(critical_value(0.95, found.dof) * found.grad[1] / allowed)
-        sparse = any(trouble.severity == Severity.SPARSE for trouble in found.troubles)
+        sparse = any(diagnostic.severity == Severity.SPARSE for diagnostic in found.diagnostics)
         if found.stopped == "interrupt":
             return found
         if excess <= 1 and not (sparse and n < min(budget.n, 2**20)):
             return replace(found, stopped="tolerance")
         if n >= budget.n:
-            return replace(found, troubles=[*found.troubles, *shortfall(budget, "n")])
+            return replace(found, diagnostics=[*found.diagnostics, *shortfall(budget, "n")])
         n *= max(2, math.ceil(1.3 * min(excess, 16) ** 2))
 
 
 def _fields(
-    problem: Problem, budget: Budget, found: Findings, shape: tuple, began: float
+    problem: Problem, budget: Budget, found: TailEstimates, shape: tuple, began: float
 ) -> dict[str, Any]:
     values = found.value[0], budget.with_rounding(*found.value)
     grads = found.grad[0], budget.with_rounding(*found.grad, found.method)
@@ -310,7 +316,7 @@ def _fields(
         "grad": grad,
         "grad_stderr": grad_stderr,
         "seconds": time.perf_counter() - began,
-        "warnings": tuple(trouble.text for trouble in found.troubles),
+        "warnings": tuple(diagnostic.text for diagnostic in found.diagnostics),
     } | {name: getattr(found, name) for name in ("n", "dof", "stopped", "method", "reason")}
 
 

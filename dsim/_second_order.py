@@ -10,17 +10,17 @@ import jax
 import numpy as np
 
 from ._api import announce, budget_for, posed
-from ._arguments import check_method
 from ._engine.moments import Floats
+from ._hessians.choice import RowSelection, after
 from ._hessians.parts import Part
-from ._hessians.search import Search, after
 from ._means.estimation import estimate_gradient
 from ._model import Model
-from ._problem import Problem
 from ._results import Hessian
+from ._trace.arguments import check_method
+from ._trace.problem import Problem
 from .estimators import SPA
+from .estimators._hessian.slopes import slopes_for
 from .estimators.rule import Estimator
-from .estimators.second_order import slopes_for
 
 
 def hessian(
@@ -58,10 +58,12 @@ def hessian(
     with posed(model, theta, args, budget, wrt) as problem:
         problem.require_parameters()
         curved = _curved(problem, theta, args, wrt if second is None else second, methods[0])
-        parts = Search(curved, methods[1], budget)(slopes_for(methods[0]))
-        first, troubles, _ = estimate_gradient(problem, methods[0], after(parts, budget), began)
+        parts = RowSelection(curved, methods[1], budget)(slopes_for(methods[0]))
+        first, diagnostics, _ = estimate_gradient(problem, methods[0], after(parts, budget), began)
     runs = [first, *(part.result for part in parts)]
-    troubles = list(dict.fromkeys([*troubles, *(t for part in parts for t in part.troubles)]))
+    diagnostics = list(
+        dict.fromkeys([*diagnostics, *(t for part in parts for t in part.diagnostics)])
+    )
     estimate, stderr = (_as_hessian(curved, x) for x in _symmetric(curved, parts))
     endings = ["interrupt", "n", "tolerance"]
     first = replace(
@@ -69,7 +71,7 @@ def hessian(
         n=min(each.n for each in runs),
         dof=min(each.dof for each in runs),
         stopped=min((each.stopped for each in runs), key=endings.index),
-        warnings=tuple(trouble.text for trouble in troubles),
+        warnings=tuple(diagnostic.text for diagnostic in diagnostics),
     )
     result = Hessian(
         **vars(first),
@@ -79,7 +81,7 @@ def hessian(
         hessian_reason=" ".join(part.reason(named=len(parts) > 1) for part in parts),
         _second=jax.tree.map(lambda place: np.zeros(curved.inputs[place].shape), curved.wanted),
     )
-    announce(result, troubles)
+    announce(result, diagnostics)
     return result
 
 

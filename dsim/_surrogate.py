@@ -12,25 +12,25 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._arguments import check_count, check_method, check_model
+from ._checks.diagnostics import no_variance, warn
+from ._checks.tiny_shapes import TinyShapes
 from ._means.choice import LADDER, advice, refusal
-from ._means.diagnostics import no_variance, warn
 from ._model import Model
-from ._problem import Problem
-from ._tiny_shapes import TinyShapes
+from ._trace.arguments import check_count, check_method, check_model
+from ._trace.problem import Problem
 from .estimators import IPA, SF
-from .estimators.divisors import hides_a_sign
-from .estimators.edges import edge_prone
+from .estimators._analysis.divisors import hides_a_sign
+from .estimators._analysis.edges import edge_prone
+from .estimators._analysis.run import Aux, Branches, substitute
+from .estimators._distributional import Distributional
+from .estimators._ir.loops import bound_loops
 from .estimators.errors import BiasWarning, NotApplicableError, VarianceWarning
-from .estimators.holding import Holding
-from .estimators.loops import bound_loops
-from .estimators.rule import SURVEY_SIZE, Estimator, Rule, Survey, substitute, weighted
-from .estimators.simulation import Branches, Notes
+from .estimators.rule import TUNING_SIZE, Estimator, Rule, Tuning, weighted
 from .optim._defaults import standard_settings
 from .samplers.settings import under
 from .samplers.streams import to_uniform
 
-_ALARM_LEVEL = 0.01
+_LEAST_LEVEL = 0.01
 _MANY_PARAMETERS = 64
 _STILL = 100  # in units of rounding: the slope of a probability that has rounded to 0 or 1
 _UNBOUNDED = ("log", "log1p", "fast_log", "fast_log1p", "div")
@@ -131,7 +131,7 @@ def _choose(problem: Problem, wrt: tuple[int, ...]) -> list[Rule]:
     doubtful: list[Rule] = []
     for estimator in (each for rung in LADDER for each in rung):
         # SPA and GLR cure no doubt: they are for the jumps that nothing else can handle.
-        needless = doubtful and not isinstance(estimator, Holding)
+        needless = doubtful and not isinstance(estimator, Distributional)
         if needless or any(problem.obstacle(estimator, leaf) for leaf in wrt):
             continue
         with contextlib.suppress(NotApplicableError):
@@ -156,8 +156,8 @@ def _doubt(rule: Rule) -> tuple[bool, bool]:
 def _differentiate(
     rule: Rule, inputs: list[Array], speeds: Sequence[Any], key: Array, n: int
 ) -> tuple[Array, Array]:
-    key, for_survey = jax.random.split(key)
-    constants = _surveyed(rule, rule.survey, inputs, for_survey) if rule.survey else []
+    key, for_tuning = jax.random.split(key)
+    constants = _tuned(rule, rule.tuning, inputs, for_tuning) if rule.tuning else []
     constants += [jnp.array(0)] * bool(rule.choices)
 
     still = _still_weights(rule, [*inputs, *constants], key, n)
@@ -187,16 +187,16 @@ def _uniforms(key: Array, shape: tuple[int, int]) -> Array:
     return to_uniform(jax.random.bits(key, shape, bits))
 
 
-def _surveyed(rule: Rule, survey: Survey, inputs: list[Array], key: Array) -> list[Array]:
-    """The rule's constants. They are NaN, with a warning, if the survey refuses."""
-    u = _uniforms(key, (SURVEY_SIZE // 4, rule.simulation.u.size))
-    means = [x.mean(axis=0) for x in jax.vmap(survey.measure, (None, 0))(inputs, u)]
-    shapes = [jax.ShapeDtypeStruct(shape, u.dtype) for shape in survey.shapes]
+def _tuned(rule: Rule, tuning: Tuning, inputs: list[Array], key: Array) -> list[Array]:
+    """The rule's constants. They are NaN, with a warning, if the tuning refuses."""
+    u = _uniforms(key, (TUNING_SIZE // 4, rule.simulation.u.size))
+    means = [x.mean(axis=0) for x in jax.vmap(tuning.measure, (None, 0))(inputs, u)]
+    shapes = [jax.ShapeDtypeStruct(shape, u.dtype) for shape in tuning.shapes]
 
     def fit(*means: Any) -> list[Any]:
         try:
             with np.errstate(all="ignore"):  # a jump that no path came near has means of 0
-                return [np.asarray(x, shapes[0].dtype) for x in survey.fit(*map(np.asarray, means))]
+                return [np.asarray(x, shapes[0].dtype) for x in tuning.fit(*map(np.asarray, means))]
         except NotApplicableError as error:
             warnings.warn(f"The surrogate is NaN. {error}", RuntimeWarning, stacklevel=1)
             return [np.full(x.shape, np.nan, x.dtype) for x in shapes]
@@ -233,36 +233,36 @@ def _still_weights(rule: Rule, inputs: list[Array], key: Array, n: int) -> Array
 def _batch_mean(
     rule: Rule, inputs: list[Array], key: Array, n: int, still: Array | None = None
 ) -> Array:
-    values, notes = _batch(rule, inputs, key, n)
+    values, aux = _batch(rule, inputs, key, n)
     if still is not None:
-        pairs = notes.branches
+        pairs = aux.branches
         void = still[..., None] & ~jnp.isfinite(pairs.first - pairs.second)
         first, second = (jnp.where(void, 0, side) for side in (pairs.first, pairs.second))
         values = jax.vmap(Branches.joined)(pairs._replace(first=first, second=second))
     if rule.scored:
-        weights = jnp.exp(notes.log_weight)[:, None]
+        weights = jnp.exp(aux.log_weight)[:, None]
         values = weighted(weights, values)
         if rule.baseline and n > 1:  # each replication's baseline is the mean of the others
             others = lax.stop_gradient(values.sum(axis=0) - values) / (n - 1)
             values -= others * (weights - lax.stop_gradient(weights))
-    _watch(rule, notes)
-    return values.mean(axis=0) * jnp.where(notes.fault.any(), jnp.nan, 1)
+    _watch(rule, aux)
+    return values.mean(axis=0) * jnp.where(aux.fault.any(), jnp.nan, 1)
 
 
-def _watch(rule: Rule, notes: Notes) -> None:
+def _watch(rule: Rule, aux: Aux) -> None:
     """Warns, even from compiled code, of what `gradient` would raise or warn of."""
-    if not (rule.simulation.faults or rule.divisors or notes.edges or notes.alarms):
+    if not (rule.simulation.faults or rule.divisors or aux.edges or aux.checks):
         return
-    varies = jnp.array([count.min() < count.max() for count in notes.signs], bool).reshape(-1, 2)
+    varies = jnp.array([count.min() < count.max() for count in aux.signs], bool).reshape(-1, 2)
     varies &= np.array([d.heavy or not d.steep for d in rule.divisors], bool)[:, None]
-    # One batch is small, and float32 is coarse: a rare slip must not raise an alarm.
-    limits = (max(_ALARM_LEVEL, 5 * alarm.tolerance) for alarm in rule.alarms)
-    rings = jnp.array([x.mean() > most for x, most in zip(notes.alarms, limits, strict=True)], bool)
-    found = abs(notes.fault).max(), varies.all(axis=1), jnp.any(jnp.array(notes.edges[-1:])), rings
+    # One batch is small, and float32 is coarse: a rare slip must not raise a check.
+    limits = (max(_LEAST_LEVEL, 5 * check.tolerance) for check in rule.checks)
+    rings = jnp.array([x.mean() > most for x, most in zip(aux.checks, limits, strict=True)], bool)
+    found = abs(aux.fault).max(), varies.all(axis=1), jnp.any(jnp.array(aux.edges[-1:])), rings
 
     def report(code: Any, crossings: Any, at_edge: Any, rings: Any) -> None:
-        for alarm in (alarm for alarm, on in zip(rule.alarms, rings, strict=True) if on):
-            warnings.warn(f"{rule.method.upper()} may be biased: {alarm.text}", BiasWarning, 1)
+        for check in (check for check, on in zip(rule.checks, rings, strict=True) if on):
+            warnings.warn(f"{rule.method.upper()} may be biased: {check.text}", BiasWarning, 1)
         if code:
             fault = rule.simulation.faults[int(code) - 1]
             warnings.warn(f"The surrogate is NaN. {fault}", RuntimeWarning, stacklevel=1)

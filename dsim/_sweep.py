@@ -11,17 +11,17 @@ import jax
 import numpy as np
 
 from ._api import budget_for, differentiate, posed
-from ._arguments import as_array, check_method, lists_as_arrays
 from ._chain import Goal
-from ._chains.estimation import walks
+from ._chains.estimation import is_stepwise
+from ._checks.diagnostics import Diagnostic, Severity, warn
+from ._display.progress import progress_bar
 from ._engine.budget import Budget
 from ._means.choice import plan_for
-from ._means.diagnostics import Severity, Trouble, warn
 from ._means.grid import Found, at_points
 from ._model import Model
 from ._sweep_table import Sweep
+from ._trace.arguments import as_array, check_method, lists_as_arrays
 from .estimators.rule import Estimator
-from .optim._display.progress import progress_bar
 
 _MOST_WARNINGS = 5
 
@@ -78,14 +78,14 @@ def sweep(
             warn(f"Interrupted. The result holds the first {len(done):,} points.", UserWarning)
     if all(isinstance(each, ValueError) for each in done):
         raise done[0]  # type: ignore[misc]
-    troubles = _by_point(done)
-    for trouble in sorted(troubles, key=lambda each: -each.severity)[:_MOST_WARNINGS]:
-        trouble.warn()
+    diagnostics = _by_point(done)
+    for diagnostic in sorted(diagnostics, key=lambda each: -each.severity)[:_MOST_WARNINGS]:
+        diagnostic.warn()
     return Sweep(
         thetas=tuple(points[: len(done)]),
         results=tuple(None if isinstance(each, ValueError) else each[0] for each in done),
         errors={i: str(each) for i, each in enumerate(done) if isinstance(each, ValueError)},
-        warnings=tuple(trouble.text for trouble in troubles),
+        warnings=tuple(diagnostic.text for diagnostic in diagnostics),
         seconds=time.perf_counter() - began,
     )
 
@@ -95,7 +95,9 @@ def _batched(
 ) -> Iterator[Found | None]:
     """`None` for a point that is to run alone. So do those of a chain, and with a tolerance."""
     plan = None
-    if len(points) > 1 and not (budget.tolerant or walks(model, points[0], estimator, budget)):
+    if len(points) > 1 and not (
+        budget.tolerant or is_stepwise(model, points[0], estimator, budget)
+    ):
         with contextlib.suppress(ValueError), posed(model, points[0], args, budget, wrt) as first:
             first.require_parameters()
             problems = [first.at(theta) for theta in points]
@@ -106,13 +108,16 @@ def _batched(
         yield from at_points(plan, problems, budget)
 
 
-def _by_point(done: Sequence[Found | ValueError]) -> list[Trouble]:
+def _by_point(done: Sequence[Found | ValueError]) -> list[Diagnostic]:
     """Each once, with the points that have it."""
-    where: dict[Trouble, list[int]] = {}
+    where: dict[Diagnostic, list[int]] = {}
     for number, each in enumerate(done):
-        failed = isinstance(each, ValueError)
-        for trouble in [Trouble(Severity.WILD, f"No estimate. {each}")] if failed else each[1]:  # type: ignore[index]
-            where.setdefault(trouble, []).append(number)
+        if isinstance(each, ValueError):
+            diagnostics = [Diagnostic(Severity.WILD, f"No estimate. {each}")]
+        else:
+            diagnostics = each[1]
+        for diagnostic in diagnostics:
+            where.setdefault(diagnostic, []).append(number)
 
     def named(numbers: list[int]) -> str:
         more = f" and {len(numbers) - 5:,} more" * (len(numbers) > 5)

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._plots import draw_curves
+from ._display.canvas import caption, shortened
+from ._display.names import flat, labels
+from ._display.plots import draw_curves
+from ._display.quantities import Quantity, estimates
+from ._display.result import Result
+from ._display.tables import Note, Record, Table
 from ._results import Gradient
-from .optim._display.canvas import caption, shortened
-from .optim._display.names import flat, labels
-from .optim._display.quantities import Quantity, estimates
-from .optim._display.result import Result
-from .optim._display.tables import Note, Record, Table
 
 _COLUMNS = "point", "name", "estimate", "stderr", "low", "high", "n", "method", "warnings"
 

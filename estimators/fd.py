@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from ._analysis.run import Aux, Inputs, Run, substitute
+from ._analysis.simulation import Simulation
 from .ipa import IPA
-from .rule import Estimator, Inputs, Rule, substitute, tangent_only
-from .simulation import Notes, Run, Simulation
+from .rule import Estimator, Rule, tangent_only
 
 CAVEAT = "Finite differences are biased, and the error bar leaves the bias out."
 
@@ -72,10 +73,10 @@ class FD(Estimator):
         jumps, ends = bool(IPA().first_obstacle(simulation, wrt)), self.ends
         count = len(ends) * sum(var.size for var in simulation.variables(wrt))
 
-        def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
+        def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Aux]:
             theta, unravel = ravel_pytree([inputs[i] for i in wrt])
             inputs, at = lax.stop_gradient((inputs, theta))
-            (value,), notes = Run(simulation).start(inputs, u)
+            (value,), aux = Run(simulation).start(inputs, u)
             h = self.steps(at, jumps)
 
             def shifted(run: tuple[Array, Array | None]) -> tuple[Array, Array]:
@@ -88,7 +89,7 @@ class FD(Estimator):
             uniforms = None if self.common else spare.reshape(count, u.size)
             outputs, faults = lax.map(shifted, (jnp.arange(count), uniforms))
             value += jnp.sum(self.slopes(value, outputs, h) * tangent_only(theta)[:, None], axis=0)
-            return value, notes.with_reruns(faults)
+            return value, aux.with_reruns(faults)
 
         return Rule(
             simulation,

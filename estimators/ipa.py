@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from .divisors import find_divisors
-from .jumps import describe
+from ._analysis.divisors import find_divisors
+from ._analysis.jumps import describe
+from ._analysis.simulation import Simulation
 from .rule import Estimator, Mode, Rule, plain_run
-from .simulation import Simulation
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,14 +15,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..samplers import Distribution
-from .divisors import find_divisors
-from .holding import Holding, summary
-from .interpreter import Scope
-from .jumps import form_of
-from .program import Node
-from .rule import Inputs, Rule, tangent_only
-from .simulation import Branches, Notes, Run, Simulation
-from .taps import tap
+from ._analysis.divisors import find_divisors
+from ._analysis.jumps import form_of
+from ._analysis.run import Aux, Branches, Inputs, Run
+from ._analysis.simulation import Simulation
+from ._distributional import Distributional, summary
+from ._ir.interpreter import Scope
+from ._ir.program import Node
+from ._ir.taps import tap
+from .rule import Rule, tangent_only
 
 
 class _Terms(NamedTuple):
@@ -36,7 +37,7 @@ class _Terms(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MVD(Holding):
+class MVD(Distributional):
     """Measure-valued derivatives, from each law's weak derivative.
 
     Args:
@@ -86,12 +87,12 @@ class MVD(Holding):
         reruns = 1 if self.single_run else min(self.draws or count, count)
         per_draw = 1 if self.coupled else 4
 
-        def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
-            (value, *records), notes = _Nominal(simulation, divisors, starts).start(
+        def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Aux]:
+            (value, *records), aux = _Nominal(simulation, divisors, starts).start(
                 inputs, u, program
             )
             if not count:
-                return value, notes
+                return value, aux
             for_phantoms, choices = jnp.split(spare, [per_draw * sum(sizes)])
             parts = [
                 self._terms(node, name, starts[node], for_phantoms.reshape(per_draw, -1), *record)
@@ -120,7 +121,7 @@ class MVD(Holding):
             first, second, faults = lax.map(both_sides, lax.stop_gradient(terms))
             weight = lax.stop_gradient(terms.c) * tangent_only(terms.parameter)
             branches = Branches(value, weight, first, second)
-            return branches.joined(), notes.with_reruns(faults)._replace(branches=branches)
+            return branches.joined(), aux.with_reruns(faults)._replace(branches=branches)
 
         reason = summary(simulation, reach, "weak derivatives")
         if count and (self.single_run or reruns < count):
@@ -210,9 +211,9 @@ class _Nominal(Run):
         self.starts = starts
 
     def draw(
-        self, node: Node, law: Distribution, u: Array, scope: Scope, notes: Notes
-    ) -> tuple[Array, Notes]:
-        return (lax.stop_gradient(law) if node in self.starts else law).inverse_cdf(u), notes
+        self, node: Node, law: Distribution, u: Array, scope: Scope, aux: Aux
+    ) -> tuple[Array, Aux]:
+        return (lax.stop_gradient(law) if node in self.starts else law).inverse_cdf(u), aux
 
 
 class _Phantom(Run):
@@ -223,8 +224,8 @@ class _Phantom(Run):
         self.starts, self.place, self.phantom = starts, place, phantom
 
     def draw(
-        self, node: Node, law: Distribution, u: Array, scope: Scope, notes: Notes
-    ) -> tuple[Array, Notes]:
+        self, node: Node, law: Distribution, u: Array, scope: Scope, aux: Aux
+    ) -> tuple[Array, Aux]:
         x = law.inverse_cdf(u)
         if node in self.starts:
             step = 0
@@ -232,4 +233,4 @@ class _Phantom(Run):
                 step = step * length + reached
             places = self.starts[node] + step * u.size + jnp.arange(u.size).reshape(u.shape)
             x = jnp.where(places == self.place, self.phantom, x)
-        return x, notes
+        return x, aux

@@ -17,20 +17,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ._analysis.run import Aux, Divisor, Inputs, Run, generic, substitute
+from ._analysis.simulation import Simulation
+from ._ir.program import Node, Var
+from ._ir.source import location
 from .errors import NotApplicableError
-from .program import Node, Var
-from .simulation import Divisor, Notes, Run, Simulation, generic
-from .source import location
 
 Mode = Literal["forward", "reverse"]
-Inputs = Sequence[Array]
 E = TypeVar("E", bound="Estimator")
 
 # Going backwards through a loop stores every step, which costs about this many tangents.
 _LOOP_PENALTY = 6
 _FEW_PARAMETERS = 16
 
-SURVEY_SIZE = 256
+TUNING_SIZE = 256
 
 
 @jax.custom_jvp
@@ -42,12 +42,6 @@ def tangent_only(x: Array) -> Array:
 tangent_only.defjvp(lambda primals, tangents: (tangent_only(primals[0]), tangents[0]))
 
 
-def substitute(inputs: Inputs, wrt: Sequence[int], theta: Inputs) -> list[Array]:
-    """The inputs, with `theta` at the places `wrt`."""
-    given = dict(zip(wrt, theta, strict=True))
-    return [given.get(i, x) for i, x in enumerate(inputs)]
-
-
 class Sample(NamedTuple):
     """One replication, for m outputs and p parameters."""
 
@@ -57,7 +51,7 @@ class Sample(NamedTuple):
     contrasts: Array  # (choices - 1, m, p): each further choice's derivative less the first's
     signs: Array  # (divisors, 2)
     edges: Array  # one for each of EDGE_GAPS, or none
-    alarms: Array  # the level of each
+    checks: Array  # the level of each
     residual: Array  # of a user's conditional expectation: (m,), or none
     fault: Array
 
@@ -71,21 +65,21 @@ class Parts(NamedTuple):
     weight: Array  # (k, p)
     first: Array  # (k, m)
     second: Array
-    notes: Notes
+    aux: Aux
 
 
-class Alarm(NamedTuple):
+class RuntimeCheck(NamedTuple):
     """A condition of the method. It fails if the level in the runs averages above `tolerance`."""
 
     text: str
     tolerance: float = 1e-7
 
 
-class Survey(NamedTuple):
+class Tuning(NamedTuple):
     """How a rule gets its constants: `fit` of the means of `measure` over separate replications.
 
     `fit` runs in NumPy and may raise `NotApplicableError`. Its results, of these `shapes`, follow
-    the model's inputs in each call of the rule. Surveys of a model with one `key` measure the same.
+    the model's inputs in each call of the rule. Tunings of a model with one `key` measure the same.
     `rounding` of the results is the relative error that rounding leaves in the derivative.
     """
 
@@ -102,7 +96,7 @@ class Rule:
 
     Attributes:
         wrt: The places, among the inputs, of the parameters to differentiate.
-        replicate: (inputs, u, spare uniforms) -> (value, notes).
+        replicate: (inputs, u, spare uniforms) -> (value, aux).
         smooth: The model's variables that are differentiated along the path.
         pathwise: Whether `value` has a derivative.
         scored: Whether `log_weight` has one.
@@ -120,7 +114,7 @@ class Rule:
     wrt: tuple[int, ...]
     method: str
     reason: str
-    replicate: Callable[[Inputs, Array, Array], tuple[Array, Notes]]
+    replicate: Callable[[Inputs, Array, Array], tuple[Array, Aux]]
     spare: int = 0
     smooth: set[Var] = field(default_factory=set)
     divisors: Sequence[Divisor] = ()
@@ -131,8 +125,8 @@ class Rule:
     held: frozenset[tuple[Node, tuple[str, ...]]] = frozenset()
     jumps: int = 0
     choices: int = 0
-    survey: Survey | None = None
-    alarms: Sequence[Alarm] = ()
+    tuning: Tuning | None = None
+    checks: Sequence[RuntimeCheck] = ()
     bias: str = ""
     caveat: str = ""
     reruns: str = ""
@@ -182,20 +176,20 @@ class Rule:
 
     def _sample(self, inputs: Sequence[Any], u: Array, spare: Array, baseline: Array) -> Sample:
         def differentiable(theta: Inputs) -> tuple:
-            value, notes = self.replicate(substitute(inputs, self.wrt, theta), u, spare)
-            parts = (value if self.pathwise else None, notes.log_weight if self.scored else None)
-            return (*parts, notes.at_edge if forward else None), (value, notes)
+            value, aux = self.replicate(substitute(inputs, self.wrt, theta), u, spare)
+            parts = (value if self.pathwise else None, aux.log_weight if self.scored else None)
+            return (*parts, aux.at_edge if forward else None), (value, aux)
 
         theta, forward = [inputs[i] for i in self.wrt], False
         if self.shape[1] and (self.pathwise or self.scored):
             forward = self.cheaper_mode() == "forward"
             jacobian = jax.jacfwd if forward else jax.jacrev
-            (paths, scores, edges), (value, notes) = jacobian(differentiable, has_aux=True)(theta)
-            if notes.at_edge and not forward:
+            (paths, scores, edges), (value, aux) = jacobian(differentiable, has_aux=True)(theta)
+            if aux.at_edge and not forward:
                 edges = self._edge_slopes(lambda theta: differentiable(theta)[1][1].at_edge, theta)
-            notes = notes if edges is None else notes.unless_still(edges)
+            aux = aux if edges is None else aux.unless_still(edges)
         else:
-            (paths, scores), (value, notes) = (None, None), differentiable(theta)[1]
+            (paths, scores), (value, aux) = (None, None), differentiable(theta)[1]
 
         derivative, score = jnp.zeros(self.shape), jnp.zeros(0)
         if paths is not None:
@@ -204,15 +198,15 @@ class Rule:
             score = jnp.concatenate([x.ravel() for x in scores])
             derivative += (value[:, None] - baseline) * score
         if self.scored and not self.centred:
-            weight = jnp.exp(notes.log_weight)
+            weight = jnp.exp(aux.log_weight)
             value, derivative, score = (weighted(weight, x) for x in (value, derivative, score))
-        signs = jnp.array(notes.signs, float).reshape(-1, 2)
+        signs = jnp.array(aux.signs, float).reshape(-1, 2)
         watched = (
             jnp.array([jnp.asarray(y, float) for y in x]).ravel()
-            for x in (notes.edges, notes.alarms, notes.residual)
+            for x in (aux.edges, aux.checks, aux.residual)
         )
         return Sample._make(
-            [value, derivative, score[None], jnp.zeros(0), signs, *watched, notes.fault]
+            [value, derivative, score[None], jnp.zeros(0), signs, *watched, aux.fault]
         )
 
     def _edge_slopes(self, at_edge: Callable[[Inputs], Any], theta: Inputs) -> Any:
@@ -228,35 +222,35 @@ class Rule:
 
         def differentiable(theta: Array) -> tuple:
             given = substitute([*inputs, *first_choice], self.wrt, unravel(theta))
-            value, notes = self.replicate(given, u, spare)
+            value, aux = self.replicate(given, u, spare)
             none = jnp.zeros((0, value.size))
-            path, weight, *sides = notes.branches or (value, jnp.zeros(0), none, none)
-            return (path, notes.log_weight, weight, notes.at_edge), (
+            path, weight, *sides = aux.branches or (value, jnp.zeros(0), none, none)
+            return (path, aux.log_weight, weight, aux.at_edge), (
                 path,
                 sides,
-                notes._replace(branches=None),
+                aux._replace(branches=None),
             )
 
         if not self.wrt:
-            primal, (value, sides, notes) = differentiable(flat)
+            primal, (value, sides, aux) = differentiable(flat)
             slopes = [jnp.zeros((*x.shape, 0)) for x in primal[:3]]
         else:
             few = self.shape[1] <= _FEW_PARAMETERS and "forward" in self.possible_modes()
             jacobian = jax.jacfwd if few or self.cheaper_mode() == "forward" else jax.jacrev
-            slopes, (value, sides, notes) = jacobian(differentiable, has_aux=True)(flat)
-            notes = notes if slopes[3] is None else notes.unless_still(slopes[3])
-        return Parts._make([value, *slopes[:3], *sides, notes])
+            slopes, (value, sides, aux) = jacobian(differentiable, has_aux=True)(flat)
+            aux = aux if slopes[3] is None else aux.unless_still(slopes[3])
+        return Parts._make([value, *slopes[:3], *sides, aux])
 
-    def check_alarms(self, levels: Any) -> None:
+    def enforce_checks(self, levels: Any) -> None:
         """Refuses if a condition of the method is seen to fail."""
         if refusal := self.refusal(levels):
             raise refusal
 
     def refusal(self, levels: Any) -> "Refusal | None":
-        """For the first alarm that rings at these levels."""
-        for alarm, level in zip(self.alarms, levels, strict=True):
-            if level > alarm.tolerance:
-                return Refusal(self, f"{self.method.upper()} does not apply: {alarm.text}")
+        """For the first check that rings at these levels."""
+        for check, level in zip(self.checks, levels, strict=True):
+            if level > check.tolerance:
+                return Refusal(self, f"{self.method.upper()} does not apply: {check.text}")
         return None
 
     def possible_modes(self) -> list[Mode]:
@@ -342,11 +336,11 @@ def recast(estimator: Any, kind: type[E], **changes: Any) -> E:
 
 def plain_run(
     simulation: Simulation, divisors: Sequence[Divisor] = ()
-) -> Callable[[Inputs, Array, Array], tuple[Array, Notes]]:
+) -> Callable[[Inputs, Array, Array], tuple[Array, Aux]]:
     """The model itself, as a rule's `replicate`."""
 
-    def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
-        (value,), notes = Run(simulation, divisors).start(inputs, u)
-        return value, notes
+    def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Aux]:
+        (value,), aux = Run(simulation, divisors).start(inputs, u)
+        return value, aux
 
     return replicate

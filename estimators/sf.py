@@ -10,20 +10,21 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..samplers import Distribution
-from .divisors import find_divisors
-from .edges import count_edges, edge_counters, with_parameter
-from .holding import Holding, summary
-from .interpreter import Scope
-from .jumps import form_of
-from .program import Node
-from .rule import Inputs, Rule, tangent_only
-from .simulation import Divisor, Fault, Notes, Run, Simulation
+from ._analysis.divisors import find_divisors
+from ._analysis.edges import count_edges, edge_counters, with_parameter
+from ._analysis.jumps import form_of
+from ._analysis.run import Aux, Divisor, Inputs, Run
+from ._analysis.simulation import Fault, Simulation
+from ._distributional import Distributional, summary
+from ._ir.interpreter import Scope
+from ._ir.program import Node
+from .rule import Rule, tangent_only
 
 Proposal = Distribution | Callable[[Distribution], Distribution | None]
 
 
 @dataclass(frozen=True, kw_only=True)
-class SF(Holding):
+class SF(Distributional):
     """The score function, unbiased where theta enters through laws whose support stays put.
 
     Args:
@@ -66,9 +67,9 @@ class SF(Holding):
         divisors = find_divisors(simulation, reach.smooth)
         centred = bool(moved) and self.proposal is None
 
-        def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Notes]:
-            (value,), notes = Scored(simulation, divisors, moved, self.proposal).start(inputs, u)
-            return value, notes
+        def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Aux]:
+            (value,), aux = Scored(simulation, divisors, moved, self.proposal).start(inputs, u)
+            return value, aux
 
         return Rule(
             simulation,
@@ -103,33 +104,33 @@ class Scored(Run):
         self.edge_counters = edge_counters(moved)
 
     def draw(
-        self, node: Node, law: Distribution, u: Array, scope: Scope, notes: Notes
-    ) -> tuple[Array, Notes]:
+        self, node: Node, law: Distribution, u: Array, scope: Scope, aux: Aux
+    ) -> tuple[Array, Aux]:
         if node not in self.moved:
-            return super().draw(node, law, u, scope, notes)
+            return super().draw(node, law, u, scope, aux)
         if law.support_parameters is None:
-            notes = self._check_support(node, stop_gradient(law), u, notes)
+            aux = self._check_support(node, stop_gradient(law), u, aux)
         proposal = self.proposal(stop_gradient(law)) if callable(self.proposal) else self.proposal
         if proposal is None:
             x, log_prob = law.held(u)
             log_ratio = tangent_only(log_prob)
-            notes = count_edges(node, law, self.moved[node], notes)
+            aux = count_edges(node, law, self.moved[node], aux)
         else:
-            notes = self._check_proposal(node, stop_gradient(law), proposal, notes)
+            aux = self._check_proposal(node, stop_gradient(law), proposal, aux)
             x = jnp.asarray(proposal.sample(u), u.dtype)
             log_ratio = law.log_prob(x) - proposal.log_prob(x)
-        return x, notes._replace(log_weight=notes.log_weight + jnp.sum(log_ratio))
+        return x, aux._replace(log_weight=aux.log_weight + jnp.sum(log_ratio))
 
-    def _check_support(self, node: Node, law: Distribution, u: Array, notes: Notes) -> Notes:
+    def _check_support(self, node: Node, law: Distribution, u: Array, aux: Aux) -> Aux:
         for name in self.moved[node]:
             text = (
                 f"SF is biased: theta moves the support of the {form_of(node)} draw at {{}}, "
                 f"through `{name}`."
             )
-            notes = self.require(~_leaks(law, name, u), Fault(text, node, refusal=True), notes)
-        return notes
+            aux = self.require(~_leaks(law, name, u), Fault(text, node, refusal=True), aux)
+        return aux
 
-    def _check_proposal(self, node: Node, law: Distribution, proposal: Any, notes: Notes) -> Notes:
+    def _check_proposal(self, node: Node, law: Distribution, proposal: Any, aux: Aux) -> Aux:
         if not isinstance(proposal, Distribution) or bool(proposal.discrete) != bool(law.discrete):
             raise TypeError(
                 f"The proposal for a {form_of(node)} draw must be a "
@@ -141,8 +142,8 @@ class Scored(Run):
             f"support of the {form_of(node)} draw at {{}}. Choose one that covers it."
         )
         covers = jnp.less_equal(lowest, low) & jnp.greater_equal(highest, high)
-        notes = self.check_law(node, proposal, notes)
-        return self.require(covers, Fault(text, node, refusal=True), notes)
+        aux = self.check_law(node, proposal, aux)
+        return self.require(covers, Fault(text, node, refusal=True), aux)
 
 
 def _leaks(law: Distribution, name: str, like: Array) -> Array:

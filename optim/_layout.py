@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._display.names import labels
+from .._display.names import labels
 
 
 @dataclass(frozen=True)

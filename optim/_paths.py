@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._display.canvas import MOST_LINES, VERBATIM, axes, caption, first_of, ink, name_lines
-from ._display.quantities import Quantity
+from .._display.canvas import MOST_LINES, VERBATIM, axes, caption, first_of, ink, name_lines
+from .._display.quantities import Quantity
 
 _MOST_POINTS = 4000
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ._display.progress import progress_bar
+from .._display.progress import progress_bar
 from ._loop import GROWTH_LIMIT, Block, Failure, Loop, Record, State
 
 MOST_STEPS = 2**31  # later places in a run's stream of keys are for fresh samples

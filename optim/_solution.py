@@ -6,10 +6,10 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ._display.names import flat, labels
-from ._display.quantities import Quantity, estimates, interval, rounded, two_digits
-from ._display.result import Result
-from ._display.tables import Note, Record, Table
+from .._display.names import flat, labels
+from .._display.quantities import Quantity, estimates, interval, rounded, two_digits
+from .._display.result import Result
+from .._display.tables import Note, Record, Table
 from ._paths import draw_paths
 
 

@@ -18,9 +18,9 @@ from jax import lax
 from jax.scipy import special
 
 from dsim._engine.kernel import Recorder
-from dsim.estimators.fusion import fuse
-from dsim.estimators.interpreter import Interpreter
-from dsim.estimators.program import trace
+from dsim.estimators._ir.fusion import fuse
+from dsim.estimators._ir.interpreter import Interpreter
+from dsim.estimators._ir.program import trace
 
 LANES = 19
 SHAPES = [(), (3,), (3,), (12,), (12,), (2, 3), (3, 6)]  # written out, and in loops

@@ -14,11 +14,11 @@ from jax.scipy.sparse.linalg import cg
 from scipy import integrate, stats
 
 import dsim
-from dsim._problem import Problem
+from dsim._trace.problem import Problem
 from dsim.estimators import IPA
-from dsim.estimators.interpreter import Interpreter
-from dsim.estimators.primitives import KINDS
-from dsim.estimators.program import trace
+from dsim.estimators._ir.interpreter import Interpreter
+from dsim.estimators._ir.primitives import KINDS
+from dsim.estimators._ir.program import trace
 from dsim.samplers import Normal
 from helpers import assert_each, assert_gradient, assert_near, slope
 

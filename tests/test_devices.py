@@ -17,7 +17,7 @@ from scipy.stats import norm
 import dsim
 from dsim._engine import backends, kernel
 from dsim.estimators import GLR
-from dsim.estimators.methods import METHODS
+from dsim.estimators._methods import METHODS
 from dsim.optim._loop import Loop
 from dsim.samplers import Exponential, Normal
 from helpers import assert_gradient, assert_near, assert_value, flat

@@ -16,8 +16,8 @@ import pytest
 from scipy import stats
 
 import dsim
+from dsim._display import progress
 from dsim._engine import chunks, kernel, runs
-from dsim.optim._display import progress
 from dsim.samplers import Bernoulli, Exponential, Normal, streams
 from helpers import assert_covers, assert_gradient, assert_value, compilations, flat
 

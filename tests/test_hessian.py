@@ -12,9 +12,9 @@ import dsim
 from dsim._api import posed
 from dsim._engine.budget import Budget
 from dsim.estimators import IPA
-from dsim.estimators.atoms import atoms
-from dsim.estimators.second_order import Scores
-from dsim.estimators.velocities import velocity
+from dsim.estimators._hessian.slopes import Scores
+from dsim.estimators._hessian.velocities import velocity
+from dsim.estimators._hessian.weak_derivatives import atoms
 from dsim.samplers import (
     Bernoulli,
     Distribution,

@@ -14,14 +14,15 @@ from jax import lax
 from scipy import stats
 
 import dsim
-from dsim import _cost, _risk
-from dsim._chains import walker
+from dsim import _risk
+from dsim._chains import kernel as walker
 from dsim._engine import backends
 from dsim._engine.inlining import flattened
 from dsim._engine.kernel import Kernel
 from dsim._native import machine
 from dsim._quantiles import levels, ranking
-from dsim.estimators.program import trace
+from dsim.estimators._ir import cost as _cost
+from dsim.estimators._ir.program import trace
 from dsim.samplers import Bernoulli, Normal
 from helpers import assert_gradient, assert_value
 
@@ -248,7 +249,7 @@ autoregression = dsim.Chain(init=lambda theta: 0.0, step=reverting, uniforms=1)
 
 def once_at(monkeypatch, step):
     monkeypatch.setattr(walker, "_SLICE_WORK", 2**24)
-    return ctrl_c(monkeypatch, walker.Walker, "advance", lambda *call: call[4].t[0] > step)
+    return ctrl_c(monkeypatch, walker.ChainKernel, "advance", lambda *call: call[4].t[0] > step)
 
 
 def test_ctrl_c_keeps_the_steps_of_a_stationary_run(monkeypatch):

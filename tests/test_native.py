@@ -16,7 +16,7 @@ from dsim._engine.inlining import flattened
 from dsim._native import machine
 from dsim._native.code import Unsupported
 from dsim._native.expansions import EXPANSIONS
-from dsim.estimators.program import trace
+from dsim.estimators._ir.program import trace
 from dsim.samplers.gaussian import ndtri
 from helpers import assert_value
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import dsim
 from dsim._quantiles import ranking
+from dsim._quantiles.order_statistics import Ranks
 from dsim.estimators import FD, MVD, SF, SPA
-from dsim.estimators.ranks import Ranks
 from dsim.estimators.rule import Parts
 from dsim.models import credit_loss, network_sojourn, pert, steel, stock_return
 from dsim.samplers import Bernoulli, Exponential, Poisson

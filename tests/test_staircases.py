@@ -9,9 +9,9 @@ from jax import lax
 from scipy import stats
 
 import dsim
-from dsim._problem import Problem
+from dsim._trace.problem import Problem
 from dsim.estimators import FD
-from dsim.estimators.staircases import staircase
+from dsim.estimators._analysis.staircases import staircase
 from dsim.samplers import Bernoulli, Categorical, Exponential, Normal, Poisson
 from helpers import assert_gradient
 

@@ -17,18 +17,12 @@ ROOT = Path(__file__).parent.parent
 MODULES = [dsim.__name__, *(found.name for found in pkgutil.walk_packages(dsim.__path__, "dsim."))]
 PUBLIC = ["dsim", "dsim.samplers", "dsim.estimators", "dsim.optim", "dsim.models"]
 
-# Each of these imports only itself and the packages that it lists.
-BELOW = {
-    "samplers": [],
-    "optim": [],
-    "estimators": ["samplers"],
-    "_native": ["samplers", "estimators"],
-    "_engine": ["samplers", "estimators", "optim", "_native"],
-    "_means": ["samplers", "estimators", "optim", "_engine"],
-    "_quantiles": ["samplers", "estimators", "optim", "_engine", "_means"],
-    "_hessians": ["samplers", "estimators", "optim", "_engine", "_means"],
-    "_chains": ["samplers", "estimators", "optim", "_engine", "_means"],
-}
+# Each package imports only itself and those before it.
+LAYERS = [
+    *("samplers", "_display", "optim", "estimators", "_native", "_trace", "_engine", "_checks"),
+    *("_select", "_means", "_quantiles", "_hessians", "_chains", "_optimize", "models"),
+]
+WITHIN_ESTIMATORS = ["_ir", "_analysis", "rule", "spa", "glr", "_steps", "_hessian"]
 
 
 def imports(name):
@@ -43,12 +37,11 @@ def imports(name):
 def test_imports_run_one_way():
     graph = {name: set(imports(name)) for name in MODULES}
     graphlib.TopologicalSorter(graph).prepare()  # raises if there is a cycle
-    packages = {*BELOW, "_search", "models"}
-    for name, used in graph.items():
-        if (own := name.partition(".")[2].partition(".")[0]) in BELOW:
-            others = {other.split(".")[1] for other in used} - {own}
-            others &= packages if own.startswith("_") else others
-            assert others <= set(BELOW[own]), name
+    for layers, prefix in ((LAYERS, "dsim."), (WITHIN_ESTIMATORS, "dsim.estimators.")):
+        ranks = {prefix + layer: rank for rank, layer in enumerate(layers)}
+        ranks = {m: r for m in MODULES for top, r in ranks.items() if f"{m}.".startswith(f"{top}.")}
+        for name, rank in ranks.items():
+            assert all(ranks.get(other, 0) <= rank for other in graph[name]), name
 
 
 def test_the_wheel_holds_every_package():

@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from scipy import stats
 
 import dsim
-from dsim.estimators.handwritten import HandwrittenSF
+from dsim.estimators._handwritten import HandwrittenSF
 from dsim.samplers import Exponential, Gamma, LogNormal, Normal, Weibull
 from helpers import assert_near, slope
 

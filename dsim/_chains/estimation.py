@@ -9,24 +9,25 @@ import jax
 import numpy as np
 
 from .._chain import Goal, Horizon
+from .._checks.diagnostics import FEW, Diagnostic, Severity
+from .._display.quantities import critical_value
 from .._engine.budget import DEFAULT_N, Budget
 from .._engine.moments import Moments
 from .._engine.runs import stderr_of
-from .._means.diagnostics import FEW, Severity, Trouble
 from .._means.estimation import shortfall
 from .._model import count_uniforms
 from .._results import Estimate, Gradient
 from ..estimators import FD, IPA
+from ..estimators._analysis.run import substitute
+from ..estimators._steps.propagation import Limits
 from ..estimators.errors import NotApplicableError
 from ..estimators.fd import CAVEAT
-from ..estimators.rule import Estimator, Refusal, Rule, substitute
-from ..estimators.walks import Limits
-from ..optim._display.quantities import critical_value
+from ..estimators.rule import Estimator, Refusal, Rule
 from ..samplers.streams import subkey
-from .journey import Journey, MethodError
-from .routes import route_for
-from .settling import goal_troubles, method_troubles, opening_troubles
-from .stages import Stages
+from .choice import candidate_for
+from .diagnostics import goal_diagnostics, method_diagnostics, opening_diagnostics
+from .job import ChainJob, MethodError
+from .problem import ChainProblem
 from .totals import Totals
 
 _DEFAULT_STEPS, _LEAST_RUNS = 10**7, 512
@@ -51,7 +52,7 @@ def is_short(model: Any) -> bool:
     return isinstance(model, Horizon) and count_uniforms(model.uniforms) <= _SHORT
 
 
-def walks(model: Any, theta: Any, estimator: Estimator | None, budget: Budget) -> bool:
+def is_stepwise(model: Any, theta: Any, estimator: Estimator | None, budget: Budget) -> bool:
     """Whether to run it step by step. Some options need all of a horizon as one model."""
     stepwise = estimator is None or estimator.composes or isinstance(estimator, FD)
     stepwise &= budget.sampling == "mc" and getattr(estimator, "mode", None) != "reverse"
@@ -65,81 +66,87 @@ def walks(model: Any, theta: Any, estimator: Estimator | None, budget: Budget) -
     return isinstance(model, Goal) or (isinstance(model, Horizon) and stepwise and not wide)
 
 
-def chain_mean(stages: Stages, budget: Budget, began: float) -> tuple[Estimate, list[Trouble]]:
-    journey = Journey.plain(stages, budget.key)
-    totals, stopped = _run(journey, budget, slice(0, 1))
-    troubles = [*goal_troubles(journey, totals, totals.ratio()), *shortfall(budget, stopped)]
-    troubles += opening_troubles(journey, budget)
-    return Estimate(**_fields(stages, budget, totals, stopped, troubles, began)), troubles
+def chain_mean(
+    chain_problem: ChainProblem, budget: Budget, began: float
+) -> tuple[Estimate, list[Diagnostic]]:
+    job = ChainJob.plain(chain_problem, budget.key)
+    totals, stopped = _run(job, budget, slice(0, 1))
+    diagnostics = [*goal_diagnostics(job, totals, totals.ratio()), *shortfall(budget, stopped)]
+    diagnostics += opening_diagnostics(job, budget)
+    return Estimate(
+        **_fields(chain_problem, budget, totals, stopped, diagnostics, began)
+    ), diagnostics
 
 
 def chain_gradient(
-    stages: Stages, estimator: Estimator | None, budget: Budget, began: float | None
-) -> tuple[Gradient, list[Trouble], list[str]]:
+    chain_problem: ChainProblem, estimator: Estimator | None, budget: Budget, began: float | None
+) -> tuple[Gradient, list[Diagnostic], list[str]]:
     """The result, what to warn of, and any caveats. With no `began`, planning is not timed."""
-    stages.outline.require_parameters()
+    chain_problem.outline.require_parameters()
     refused: dict[Rule, str] = {}
     while not isinstance(estimator, FD):
-        route = route_for(stages, estimator, budget.key, budget.n, refused)
-        journey, since = route.journey, began or time.perf_counter()
+        candidate = candidate_for(chain_problem, estimator, budget.key, budget.n, refused)
+        job, since = candidate.job, began or time.perf_counter()
         try:
-            raw, stopped = _run(journey, budget, slice(1, None))
+            raw, stopped = _run(job, budget, slice(1, None))
         except Refusal as refusal:
             refused[refusal.rule] = str(refusal)
             continue
         totals = raw.controlled()
         found = totals.ratio()
-        own = dict.fromkeys([*method_troubles(journey, totals, found), *route.doubts])
-        troubles = [_with_cure(trouble, estimator) for trouble in own]
-        troubles += [*goal_troubles(journey, raw, found), *shortfall(budget, stopped)]
-        troubles += opening_troubles(journey, budget)
-        method, reason = journey.rule.method, route.reason + "."
+        own = dict.fromkeys([*method_diagnostics(job, totals, found), *candidate.doubts])
+        diagnostics = [_with_cure(diagnostic, estimator) for diagnostic in own]
+        diagnostics += [*goal_diagnostics(job, raw, found), *shortfall(budget, stopped)]
+        diagnostics += opening_diagnostics(job, budget)
+        method, reason = job.rule.method, candidate.reason + "."
         return (
-            _gradient(stages, budget, totals, stopped, troubles, since, method, reason),
-            troubles,
+            _gradient(chain_problem, budget, totals, stopped, diagnostics, since, method, reason),
+            diagnostics,
             [],
         )
-    return _by_differences(stages, estimator, budget, began)
+    return _by_differences(chain_problem, estimator, budget, began)
 
 
 def _by_differences(
-    stages: Stages, method: FD, budget: Budget, began: float | None
-) -> tuple[Gradient, list[Trouble], list[str]]:
-    journey, linked = Journey.plain(stages, budget.key), stages.linked(IPA(), 1)
+    chain_problem: ChainProblem, method: FD, budget: Budget, began: float | None
+) -> tuple[Gradient, list[Diagnostic], list[str]]:
+    job, linked = ChainJob.plain(chain_problem, budget.key), chain_problem.linked(IPA(), 1)
     jumps = any(linked.obstacle(IPA(), leaf) for leaf in linked.wrt)
-    steps, moves = stages.outline.moves(lambda theta: method.steps(theta, jumps, np), method.ends)
+    steps, moves = chain_problem.outline.moves(
+        lambda theta: method.steps(theta, jumps, np), method.ends
+    )
 
     def tile(key: int, limits: Limits, span: tuple[int, int]) -> Totals:
-        own, gains = journey.tile(key, limits, span), []
+        own, gains = job.tile(key, limits, span), []
         for number, move in enumerate(moves):
-            theta = substitute(stages.theta, list(move), list(move.values()))
-            shared, other = journey.shared._replace(theta=theta), subkey(key, number)
+            theta = substitute(chain_problem.theta, list(move), list(move.values()))
+            shared, other = job.shared._replace(theta=theta), subkey(key, number)
             try:
-                moved = journey.tile(key if method.common else other, limits, span, shared)
+                moved = job.tile(key if method.common else other, limits, span, shared)
             except ValueError as error:
                 raise MethodError(f"FD moved theta by a step, and then: {error}") from None
             gains.append(moved.sums.gain)
         slope = np.moveaxis(method.slopes(own.sums.gain, np.array(gains), steps), 0, 2)
         return replace(own, sums=own.sums._replace(slope=slope))
 
-    journey.walker.compile()
+    job.kernel.compile()
     since = began or time.perf_counter()
-    totals, stopped = _run(journey, budget, slice(1, None), tile)
-    troubles = [*goal_troubles(journey, totals, totals.ratio()), *shortfall(budget, stopped)]
+    totals, stopped = _run(job, budget, slice(1, None), tile)
+    diagnostics = [*goal_diagnostics(job, totals, totals.ratio()), *shortfall(budget, stopped)]
     reason = f"{method.reason(jumps)}. {CAVEAT}"
     return (
-        _gradient(stages, budget, totals, stopped, troubles, since, method.name, reason),
-        troubles,
+        _gradient(chain_problem, budget, totals, stopped, diagnostics, since, method.name, reason),
+        diagnostics,
         [CAVEAT],
     )
 
 
-def _run(journey: Journey, budget: Budget, columns: slice, task: Any = None) -> tuple[Totals, str]:
+def _run(job: ChainJob, budget: Budget, columns: slice, task: Any = None) -> tuple[Totals, str]:
     """The tolerance, if there is one, applies to these columns of the ratio."""
     tiles: list[Totals] = []
     stopped = "n"
     try:
-        with contextlib.closing(journey.tiles(budget, task)) as coming:  # type: ignore[type-var]
+        with contextlib.closing(job.tiles(budget, task)) as coming:  # type: ignore[type-var]
             for tile in coming:
                 tiles.append(tile)
                 if (
@@ -172,27 +179,27 @@ def _precise(totals: Totals, budget: Budget, columns: slice) -> bool:
     return bool(totals.sums.watched[0].sum() >= enough and np.all(moments.support >= FEW))
 
 
-def _with_cure(trouble: Trouble, estimator: Estimator | None) -> Trouble:
-    if trouble.severity < Severity.BIASED or estimator is None:
-        return trouble
-    return trouble._replace(text=f'{trouble.text} Use method="auto".')
+def _with_cure(diagnostic: Diagnostic, estimator: Estimator | None) -> Diagnostic:
+    if diagnostic.severity < Severity.BIASED or estimator is None:
+        return diagnostic
+    return diagnostic._replace(text=f'{diagnostic.text} Use method="auto".')
 
 
 def _gradient(
-    stages: Stages,
+    chain_problem: ChainProblem,
     budget: Budget,
     totals: Totals,
     stopped: str,
-    troubles: list[Trouble],
+    diagnostics: list[Diagnostic],
     began: float,
     method: str,
     reason: str,
 ) -> Gradient:
     estimate, errors = totals.ratio()
     return Gradient(
-        **_fields(stages, budget, totals, stopped, troubles, began),
-        grad=stages.outline.as_gradient(estimate[:, 1:]),
-        grad_stderr=stages.outline.as_gradient(
+        **_fields(chain_problem, budget, totals, stopped, diagnostics, began),
+        grad=chain_problem.outline.as_gradient(estimate[:, 1:]),
+        grad_stderr=chain_problem.outline.as_gradient(
             budget.with_rounding(estimate, stderr_of(errors), method)[:, 1:]
         ),
         method=method,
@@ -201,22 +208,22 @@ def _gradient(
 
 
 def _fields(
-    stages: Stages,
+    chain_problem: ChainProblem,
     budget: Budget,
     totals: Totals,
     stopped: str,
-    troubles: list[Trouble],
+    diagnostics: list[Diagnostic],
     began: float,
 ) -> dict[str, Any]:
     estimate, errors = totals.ratio()
     return {
-        "value": stages.outline.as_output(estimate[:, 0]),
-        "value_stderr": stages.outline.as_output(
+        "value": chain_problem.outline.as_output(estimate[:, 0]),
+        "value_stderr": chain_problem.outline.as_output(
             budget.with_rounding(estimate, stderr_of(errors))[:, 0]
         ),
         "n": totals.n,
         "dof": len(totals.counts) - 1,
         "seconds": time.perf_counter() - began,
         "stopped": stopped,
-        "warnings": tuple(trouble.text for trouble in troubles),
+        "warnings": tuple(diagnostic.text for diagnostic in diagnostics),
     }

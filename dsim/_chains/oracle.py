@@ -12,9 +12,9 @@ from .._engine.backends import across
 from .._engine.budget import Budget
 from ..estimators.errors import NotApplicableError
 from ..estimators.rule import Estimator
-from .journey import Journey
-from .routes import route_for
-from .stages import Stages, limits_of
+from .choice import candidate_for
+from .job import ChainJob
+from .problem import ChainProblem, limits_of
 
 _PILOT_N = 2**16
 
@@ -33,28 +33,28 @@ class Oracle:
     """`oracle(data, theta, key, batch)` gives `Paths`. It can be traced, with 64-bit types.
 
     The method is that of the theta at which it was made. `data` holds the numbers that came with
-    it, the baselines and the survey among them, so that new ones need no new compilation.
+    it, the baselines and the tuning among them, so that new ones need no new compilation.
     """
 
-    def __init__(self, journey: Journey, coefficients: Any) -> None:
-        self.journey, self.method = journey, journey.rule.method
-        self.data = journey.shared, coefficients
+    def __init__(self, job: ChainJob, coefficients: Any) -> None:
+        self.job, self.method = job, job.rule.method
+        self.data = job.shared, coefficients
 
     def __call__(self, data: Any, theta: Any, key: Array, batch: int) -> Paths:
-        journey, walker, (shared, coefficients) = self.journey, self.journey.walker, data
+        job, kernel, (shared, coefficients) = self.job, self.job.kernel, data
         shared = shared._replace(theta=jax.tree.leaves(theta))
-        shared = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), shared, journey.shared)
-        given = shared, key, np.int64(batch), limits_of(journey.goal), np.int64(2**62)
-        start = walker.start(0, np.ones(batch, int))
-        lanes, _ = across(walker.devices, walker.loop)(*jax.tree.map(jnp.asarray, (given, start)))
+        shared = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), shared, job.shared)
+        given = shared, key, np.int64(batch), limits_of(job.goal), np.int64(2**62)
+        start = kernel.start(0, np.ones(batch, int))
+        lanes, _ = across(kernel.devices, kernel.loop)(*jax.tree.map(jnp.asarray, (given, start)))
         gain, slope = lanes.sums.gain[0], lanes.sums.slope[0]
         slope -= jnp.einsum("fgp,fpl->gpl", coefficients, lanes.sums.controls)
-        if journey.goal.long_run:
+        if job.goal.long_run:
             return Paths(gain[:-1], gain[-1], slope[:-1], slope[-1], lanes.fault)
         return Paths(gain, jnp.ones(batch), slope, jnp.zeros(slope.shape[1:]), lanes.fault)
 
     def explain(self, code: int) -> str:
-        return str(self.journey.failure(int(code)))
+        return str(self.job.failure(int(code)))
 
 
 def oracle(
@@ -70,9 +70,9 @@ def oracle(
             f"{estimator.name.upper()} cannot optimise `{goal.kind}`. Leave its options out."
         )
     with budget.precision():
-        stages, key = Stages(goal, theta, args, None, budget.devices), budget.key
+        chain_problem, key = ChainProblem(goal, theta, args, None, budget.devices), budget.key
         if not derivatives:
-            journey = Journey.plain(stages, key)
-            return Oracle(journey, np.zeros((0, journey.walker.walk.gains, 0)))
-        route = route_for(stages, estimator, key, _PILOT_N, {})
-        return Oracle(route.journey, route.journey.pilot(_PILOT_N).coefficients())
+            job = ChainJob.plain(chain_problem, key)
+            return Oracle(job, np.zeros((0, job.kernel.walk.gains, 0)))
+        candidate = candidate_for(chain_problem, estimator, key, _PILOT_N, {})
+        return Oracle(candidate.job, candidate.job.pilot(_PILOT_N).coefficients())

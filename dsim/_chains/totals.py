@@ -13,7 +13,7 @@ import numpy as np
 
 from .._engine.moments import Floats
 from .._means.job import regression
-from ..estimators.walks import Sums
+from ..estimators._steps.propagation import Sums
 
 _LANES_FOR_A_CONTROL = 16
 

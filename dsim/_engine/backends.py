@@ -19,7 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._native import machine
 from .._native.code import Unsupported
 from .._native.expansions import EXPANSIONS
-from ..estimators.program import Program, trace
+from ..estimators._ir.program import Program, trace
 from ..optim._defaults import standard_settings
 from ..samplers.streams import Stream
 from .halting import interruptibly, new_flag

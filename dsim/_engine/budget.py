@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arguments import check_count, check_devices, check_dtype, check_seed
-from .._cost import power_of_two_below
+from .._trace.arguments import check_count, check_devices, check_dtype, check_seed
+from ..estimators._ir.cost import power_of_two_below
 from ..optim._defaults import standard_settings
 from ..samplers.streams import SOBOL_BITS, subkey
 from .backends import Devices

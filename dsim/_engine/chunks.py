@@ -7,8 +7,8 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol, TypeVar
 
-from .._cost import memory_limit, power_of_two_below
-from ..optim._display.progress import progress_bar
+from .._display.progress import progress_bar
+from ..estimators._ir.cost import memory_limit, power_of_two_below
 from .backends import Devices, on_cpu
 from .halting import workers
 

@@ -13,9 +13,9 @@ from jax import Array
 from jax.extend.core import Primitive
 
 from .. import samplers
-from ..estimators.interpreter import Interpreter
-from ..estimators.program import CONTROL, CUSTOM, Node, Program, Var, emit, trace
-from ..estimators.simplify import CERTAIN, simplify
+from ..estimators._ir.interpreter import Interpreter
+from ..estimators._ir.program import CONTROL, CUSTOM, Node, Program, Var, emit, trace
+from ..estimators._ir.simplify import CERTAIN, simplify
 from ..samplers.marker import invert
 
 _IDENTITIES = {

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._cost import peak_bytes, power_of_two_below, require_memory, work
-from ..estimators.endless import has_loop
-from ..estimators.flow import Flow
-from ..estimators.freshness import views
-from ..estimators.program import Program, trace
-from ..estimators.simplify import simplify
+from ..estimators._analysis.freshness import views
+from ..estimators._ir.cost import peak_bytes, power_of_two_below, require_memory, work
+from ..estimators._ir.endless import has_loop
+from ..estimators._ir.flow import Flow
+from ..estimators._ir.program import Program, trace
+from ..estimators._ir.simplify import simplify
 from ..samplers.streams import Stream, directions_for
 from .backends import Devices, Executable, Runner, on_cpu
 from .inlining import flattened

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._cost import most_turns, operation_cost, program_work
 from .._native.parameters import unknown_parameter
-from ..estimators.endless import has_loop, watched
-from ..estimators.flow import Flow
-from ..estimators.indexing import bind_on_integers, handles_overrun
-from ..estimators.primitives import ELEMENTWISE, INDEXING, REARRANGING
-from ..estimators.program import CUSTOM, Const, Node, Program, Var
+from ..estimators._ir.cost import most_turns, operation_cost, program_work
+from ..estimators._ir.endless import has_loop, watched
+from ..estimators._ir.flow import Flow
+from ..estimators._ir.indexing import bind_on_integers, handles_overrun
+from ..estimators._ir.primitives import ELEMENTWISE, INDEXING, REARRANGING
+from ..estimators._ir.program import CUSTOM, Const, Node, Program, Var
 
 # XLA recomputes a value in each of its consumers. Above this cost, storing it is faster.
 _WORTH_STORING = 6

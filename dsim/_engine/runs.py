@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._cost import power_of_two_below
+from ..estimators._ir.cost import power_of_two_below
 from .budget import Budget
 from .chunks import chunks, spans_for
 from .kernel import Kernel

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._checks.diagnostics import Diagnostic, Severity, gradient_diagnostics
 from .._engine.budget import Budget
 from .._engine.kernel import Kernel
 from .._engine.moments import Floats
 from .._engine.runs import run
-from .._means.diagnostics import Severity, Trouble, gradient_troubles
 from .._means.estimation import estimate_gradient
 from .._means.job import Job
-from .._problem import Problem
 from .._results import Gradient
+from .._trace.problem import Problem
+from ..estimators._hessian.slopes import Slope
 from ..estimators.errors import NotApplicableError
 from ..estimators.rule import Estimator
-from ..estimators.second_order import Slope
 
 _PILOT = (512, 4096)  # the least and the most replications
 _NO_VARIANCE = ' With method=("fd", "auto"), the only bias is that of one central difference.'
@@ -34,16 +34,16 @@ class FirstStep(NamedTuple):
 
     slope: Slope
     job: Job
-    troubles: list[Trouble]
+    diagnostics: list[Diagnostic]
 
     @classmethod
     def tried(cls, problem: Problem, slope: Slope, budget: Budget) -> "FirstStep":
         size = int(np.clip(budget.n // 16, *_PILOT))
         pilot = replace(budget.aside(size, 3), sampling=budget.sampling)
-        _, troubles, plan = estimate_gradient(problem, slope.estimator, pilot, None, value=False)
-        if worst(troubles) >= Severity.BIASED and not slope.insisted:
-            raise NotApplicableError(max(troubles).text)
-        return cls(slope, plan.jobs[0], troubles)
+        _, diagnostics, plan = estimate_gradient(problem, slope.estimator, pilot, None, value=False)
+        if worst(diagnostics) >= Severity.BIASED and not slope.insisted:
+            raise NotApplicableError(max(diagnostics).text)
+        return cls(slope, plan.jobs[0], diagnostics)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Part:
     estimator: Estimator | None
     pilot: Gradient
     result: Gradient
-    troubles: list[Trouble]
+    diagnostics: list[Diagnostic]
 
     @classmethod
     def tried(
@@ -77,25 +77,25 @@ class Part:
         estimator = slope.second_step(guard.rule, estimator)
         with _as_refusals(guard):
             derived = narrowed(_slope_problem(slope, guard, baseline), columns)
-            pilot, troubles, _ = estimate_gradient(derived, estimator, guard.budget, None, False)
-        return cls(guard, derived, estimator, pilot, pilot, [])._with(pilot, doubts, troubles)
+            pilot, diagnostics, _ = estimate_gradient(derived, estimator, guard.budget, None, False)
+        return cls(guard, derived, estimator, pilot, pilot, [])._with(pilot, doubts, diagnostics)
 
     def run(self, budget: Budget) -> "Part":
         if self.result is not self.pilot:
             return self
         with _as_refusals(self.guard):
-            result, troubles, _ = estimate_gradient(
+            result, diagnostics, _ = estimate_gradient(
                 self.problem, self.estimator, budget, None, value=False
             )
         checks = run([self.guard], replace(budget, n=result.n))
         if checks.stopped == "interrupt":
             result = replace(result, stopped=checks.stopped)
         (tally,), bias = checks.tallies, self.guard.rule.bias
-        doubts = [Trouble(Severity.BIASED, bias)] if bias else []
-        doubts += [t for leaf in self.rows for t in gradient_troubles(self.guard, tally, leaf)]
-        return self._with(result, doubts, troubles)
+        doubts = [Diagnostic(Severity.BIASED, bias)] if bias else []
+        doubts += [t for leaf in self.rows for t in gradient_diagnostics(self.guard, tally, leaf)]
+        return self._with(result, doubts, diagnostics)
 
-    def _with(self, result: Gradient, first: list[Trouble], second: list[Trouble]) -> "Part":
+    def _with(self, result: Gradient, first: list[Diagnostic], second: list[Diagnostic]) -> "Part":
         """The first step's variance shows in the second's, unless it has none."""
         slope = self.problem.simulation
         if not slope.jumps.reach([*slope.inputs, slope.u], {}).jumps:  # no event can hide
@@ -104,8 +104,8 @@ class Part:
         first = [
             t._replace(text=t.text + _NO_VARIANCE * (t.severity == Severity.WILD)) for t in first
         ]
-        troubles = [t._replace(text=f"In the Hessian: {t.text}") for t in (*first, *second)]
-        return replace(self, result=result, troubles=troubles)
+        diagnostics = [t._replace(text=f"In the Hessian: {t.text}") for t in (*first, *second)]
+        return replace(self, result=result, diagnostics=diagnostics)
 
     @property
     def rows(self) -> tuple[int, ...]:
@@ -161,5 +161,5 @@ def _slope_problem(slope: Slope, guard: Job, baseline: Floats) -> Problem:
     return problem.derived((slope, rule), make, output, [*inputs, baseline])
 
 
-def worst(troubles: Sequence[Trouble]) -> Severity:
-    return max((trouble.severity for trouble in troubles), default=Severity.NONE)
+def worst(diagnostics: Sequence[Diagnostic]) -> Severity:
+    return max((diagnostic.severity for diagnostic in diagnostics), default=Severity.NONE)

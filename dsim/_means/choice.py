@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._checks.diagnostics import Diagnostic, Severity, gradient_diagnostics
+from .._checks.failures import ReplicationError
+from .._checks.turns import with_enough_turns
 from .._engine.budget import Budget
-from .._problem import Problem
+from .._trace.problem import Problem
 from ..estimators import GLR, IPA, MVD, SF, SPA
+from ..estimators._analysis.simulation import Simulation
+from ..estimators._analysis.sites import Sites
+from ..estimators._handwritten import HandwrittenSF
+from ..estimators._methods import METHODS
 from ..estimators.errors import NotApplicableError
-from ..estimators.handwritten import HandwrittenSF
-from ..estimators.methods import METHODS
 from ..estimators.rule import Estimator, Refusal, Rule
-from ..estimators.simulation import Simulation
-from ..estimators.sites import Sites
-from .diagnostics import Severity, Trouble, gradient_troubles
-from .failures import ReplicationError
 from .job import Job
-from .turns import with_enough_turns
 
 # A parameter goes down a rung while it has no method, or none that passes its pilot.
 _BY_LAWS = (SF(hold="needed"), MVD(hold="needed"))
@@ -61,7 +61,7 @@ class _Trial(NamedTuple):
     """How a job did on one parameter in its pilot."""
 
     job: Job
-    trouble: Trouble = Trouble(Severity.NONE, "")
+    diagnostic: Diagnostic = Diagnostic(Severity.NONE, "")
     variance: float = np.inf
     failure: Exception | None = None
 
@@ -236,13 +236,13 @@ def _try(job: Job) -> dict[int, _Trial]:
     except NotApplicableError:
         raise
     except ValueError as error:
-        trouble = Trouble(Severity.FAILED, str(error).partition("\n")[0])
-        return dict.fromkeys(job.rule.wrt, _Trial(job, trouble, failure=error))
+        diagnostic = Diagnostic(Severity.FAILED, str(error).partition("\n")[0])
+        return dict.fromkeys(job.rule.wrt, _Trial(job, diagnostic, failure=error))
     noise = tally.pooled.variance + (1e-12 * tally.pooled.mean) ** 2 + 1e-300
     return {
         leaf: _Trial(
             job,
-            max(gradient_troubles(job, tally, leaf), default=Trouble(Severity.NONE, "")),
+            max(gradient_diagnostics(job, tally, leaf), default=Diagnostic(Severity.NONE, "")),
             float(job.block(noise, leaf).sum()) or 1.0,
         )
         for leaf in job.rule.wrt
@@ -253,7 +253,7 @@ def _settles(trial: _Trial) -> bool:
     """A NaN along the path is the model's fault, and no other method should hide it."""
     if isinstance(trial.failure, ReplicationError):
         return trial.failure._in_the_model or not (trial.job.rule.held or trial.job.rule.jumps)
-    return trial.trouble.severity <= Severity.SPARSE
+    return trial.diagnostic.severity <= Severity.SPARSE
 
 
 def _ends_search(trial: _Trial) -> bool:
@@ -264,7 +264,9 @@ def _ends_search(trial: _Trial) -> bool:
 def _cheapest(trials: dict[int, list[_Trial]]) -> dict[int, _Trial]:
     """Of the soundest trials, those that give the least variance for their joint work."""
     sound = {
-        leaf: [t for t in tried if t.trouble.severity == min(t.trouble.severity for t in tried)]
+        leaf: [
+            t for t in tried if t.diagnostic.severity == min(t.diagnostic.severity for t in tried)
+        ]
         for leaf, tried in trials.items()
     }
     jobs = list(dict.fromkeys(trial.job for tried in sound.values() for trial in tried))
@@ -291,8 +293,8 @@ def _reason(problem: Problem, trials: dict[int, list[_Trial]], chosen: dict[int,
     for job, leaves in groups.items():
         own, parts = chosen[leaves[0]], [job.rule.reason]
         for rival in (trial for trial in trials[leaves[0]] if trial is not own):
-            if rival.trouble.severity > own.trouble.severity:
-                why = rival.trouble.in_a_pilot
+            if rival.diagnostic.severity > own.diagnostic.severity:
+                why = rival.diagnostic.in_a_pilot
             else:
                 why = "which had more variance for the work in a pilot"
             other = "another form of " * (rival.job.rule.method == job.rule.method)

@@ -7,23 +7,23 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._checks.diagnostics import (
+    FEW,
+    Diagnostic,
+    Severity,
+    gradient_diagnostics,
+    precision_diagnostics,
+    staircase_diagnostics,
+    value_diagnostics,
+)
+from .._display.quantities import critical_value
 from .._engine.budget import Budget
 from .._engine.runs import Outcome, Tally, run
-from .._problem import Problem
 from .._results import Estimate, Gradient
+from .._trace.problem import Problem
 from ..estimators import IPA
 from ..estimators.rule import Estimator, Refusal
-from ..optim._display.quantities import critical_value
 from .choice import Plan, Refused, advice, plan_for
-from .diagnostics import (
-    FEW,
-    Severity,
-    Trouble,
-    gradient_troubles,
-    precision_troubles,
-    staircase_troubles,
-    value_troubles,
-)
 from .job import Job
 
 T = TypeVar("T")
@@ -37,16 +37,18 @@ def plain_job(problem: Problem, budget: Budget) -> Job:
     return Job(problem, problem.rule(IPA(), ()), budget)
 
 
-def estimate_mean(problem: Problem, budget: Budget, began: float) -> tuple[Estimate, list[Trouble]]:
+def estimate_mean(
+    problem: Problem, budget: Budget, began: float
+) -> tuple[Estimate, list[Diagnostic]]:
     job = plain_job(problem, budget)
 
     def precise(tallies: list[Tally]) -> bool:
         return _precise(job, tallies[0], job.places.value)
 
     outcome = run([job], budget, precise if budget.tolerant else None)
-    troubles = [*value_troubles(job, outcome.tallies[0]), *shortfall(budget, outcome.stopped)]
-    troubles += precision_troubles(problem, budget)
-    return Estimate(**_common(job, outcome, troubles, time.perf_counter() - began)), troubles
+    diagnostics = [*value_diagnostics(job, outcome.tallies[0]), *shortfall(budget, outcome.stopped)]
+    diagnostics += precision_diagnostics(problem, budget)
+    return Estimate(**_common(job, outcome, diagnostics, time.perf_counter() - began)), diagnostics
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Measurement:
 
     plan: Plan
     outcome: Outcome
-    troubles: list[Trouble]
+    diagnostics: list[Diagnostic]
 
     def owned(self) -> list[tuple[int, Job, Tally]]:
         return _owned(self.plan, self.outcome.tallies)
@@ -84,16 +86,16 @@ def estimate_gradient(
     budget: Budget,
     began: float | None,
     value: bool = True,
-) -> tuple[Gradient, list[Trouble], Plan]:
+) -> tuple[Gradient, list[Diagnostic], Plan]:
     """The result, and what the caller should warn of: about the value too, if that is wanted.
 
     With no `began`, only the run is timed.
     """
 
-    def task(plan: Plan) -> tuple[Gradient, list[Trouble], Plan]:
+    def task(plan: Plan) -> tuple[Gradient, list[Diagnostic], Plan]:
         measured = measure(plan, budget, value)
         seconds = time.perf_counter() - began if began else measured.outcome.seconds
-        return as_gradient(measured, seconds), measured.troubles, plan
+        return as_gradient(measured, seconds), measured.diagnostics, plan
 
     return with_plan(problem, estimator, budget, task)
 
@@ -101,7 +103,7 @@ def estimate_gradient(
 def as_gradient(measured: Measurement, seconds: float) -> Gradient:
     plan, parts, problem = measured.plan, measured.owned(), measured.plan.jobs[0].problem
     return Gradient(
-        **_common(plan.jobs[0], measured.outcome, measured.troubles, seconds),
+        **_common(plan.jobs[0], measured.outcome, measured.diagnostics, seconds),
         grad=problem.as_jacobian({i: job.block(t.pooled.mean, i) for i, job, t in parts}),
         grad_stderr=problem.as_jacobian({i: job.block(_stderr(job, t), i) for i, job, t in parts}),
         method=plan.method,
@@ -128,26 +130,28 @@ def measure(plan: Plan, budget: Budget, value: bool) -> Measurement:
 
 
 def judged(plan: Plan, outcome: Outcome, budget: Budget, value: bool = True) -> Measurement:
-    troubles = list(value_troubles(plan.jobs[0], outcome.tallies[0])) if value else []
-    troubles += shortfall(budget, outcome.stopped)
-    troubles += precision_troubles(plan.jobs[0].problem, budget)
-    return Measurement(plan, outcome, troubles + plan_troubles(plan, outcome.tallies))
+    diagnostics = list(value_diagnostics(plan.jobs[0], outcome.tallies[0])) if value else []
+    diagnostics += shortfall(budget, outcome.stopped)
+    diagnostics += precision_diagnostics(plan.jobs[0].problem, budget)
+    return Measurement(plan, outcome, diagnostics + plan_diagnostics(plan, outcome.tallies))
 
 
-def plan_troubles(plan: Plan, tallies: list[Tally]) -> list[Trouble]:
+def plan_diagnostics(plan: Plan, tallies: list[Tally]) -> list[Diagnostic]:
     """Those of the derivatives, each once. A bias comes with the methods that are free of it."""
-    found = [Trouble(Severity.BIASED, job.rule.bias) for job in plan.jobs if job.rule.bias]
+    found = [Diagnostic(Severity.BIASED, job.rule.bias) for job in plan.jobs if job.rule.bias]
     for leaf, job, tally in _owned(plan, tallies):
-        found += gradient_troubles(job, tally, leaf)
-    troubles = []
-    for trouble in dict.fromkeys(found):
-        tried = [*trouble.shared_by, *(job.rule.method for job in plan.jobs)]
-        cure = advice(plan.jobs[0].problem, tried) if trouble.severity == Severity.BIASED else ""
-        troubles.append(trouble._replace(text=f"{trouble.text} {cure}".strip(), shared_by=()))
+        found += gradient_diagnostics(job, tally, leaf)
+    diagnostics = []
+    for diagnostic in dict.fromkeys(found):
+        tried = [*diagnostic.shared_by, *(job.rule.method for job in plan.jobs)]
+        cure = advice(plan.jobs[0].problem, tried) if diagnostic.severity == Severity.BIASED else ""
+        diagnostics.append(
+            diagnostic._replace(text=f"{diagnostic.text} {cure}".strip(), shared_by=())
+        )
     for leaf, job in plan.owners.items():
         if job.rule.jumps:
-            troubles += staircase_troubles(job.problem, leaf, job.budget)
-    return troubles
+            diagnostics += staircase_diagnostics(job.problem, leaf, job.budget)
+    return diagnostics
 
 
 def _precise(job: Job, tally: Tally, columns: Any) -> bool:
@@ -161,16 +165,18 @@ def _precise(job: Job, tally: Tally, columns: Any) -> bool:
     return moments.count >= enough and bool(np.all(moments.support[columns] >= FEW))
 
 
-def shortfall(budget: Budget, stopped: str) -> Iterator[Trouble]:
+def shortfall(budget: Budget, stopped: str) -> Iterator[Diagnostic]:
     if budget.tolerant and stopped == "n":
-        yield Trouble(
+        yield Diagnostic(
             Severity.SPARSE,
             f"The tolerance was not met within n = {budget.n:,} replications. Raise n; or, if an "
             "entry is near 0, give atol as well as rtol.",
         )
 
 
-def _common(job: Job, outcome: Outcome, troubles: list[Trouble], seconds: float) -> dict[str, Any]:
+def _common(
+    job: Job, outcome: Outcome, diagnostics: list[Diagnostic], seconds: float
+) -> dict[str, Any]:
     tally = outcome.tallies[0]
     return {
         "value": job.problem.as_output(job.split(tally.pooled.mean).value),
@@ -181,5 +187,5 @@ def _common(job: Job, outcome: Outcome, troubles: list[Trouble], seconds: float)
         "dof": tally.dof,
         "seconds": seconds,
         "stopped": outcome.stopped,
-        "warnings": tuple(trouble.text for trouble in troubles),
+        "warnings": tuple(diagnostic.text for diagnostic in diagnostics),
     }

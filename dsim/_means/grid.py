@@ -10,22 +10,22 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._cost import power_of_two_below
+from .._checks.diagnostics import Diagnostic
 from .._engine.budget import Budget
 from .._engine.kernel import Kernel
 from .._engine.moments import Moments
 from .._engine.runs import run
-from .._problem import Problem
 from .._results import Gradient
-from ..estimators.rule import substitute
+from .._trace.problem import Problem
+from ..estimators._analysis.run import substitute
+from ..estimators._ir.cost import power_of_two_below
 from .choice import Plan
-from .diagnostics import Trouble
 from .estimation import as_gradient, judged
 from .job import Job
 
 _MOST_POINTS, _MOST_BYTES = 16, 2**24  # of one kernel
 
-Found = tuple[Gradient, list[Trouble]]
+Found = tuple[Gradient, list[Diagnostic]]
 
 
 class _Points:
@@ -47,7 +47,7 @@ class _Points:
 
     def verify(self, moments: Moments) -> None:
         for job, columns in zip(self._jobs, self.columns, strict=False):
-            job.rule.check_alarms(moments.mean[columns[job.places.alarms]])
+            job.rule.enforce_checks(moments.mean[columns[job.places.checks]])
 
     def _compile(self) -> Kernel:
         job, kernel = self._jobs[0], self._jobs[0].kernel
@@ -102,5 +102,5 @@ def _together(
             t[batch.columns[point]] for t, batch in zip(outcome.tallies, batches, strict=True)
         ]
         measured = judged(own, replace(outcome, tallies=tallies), budget)
-        found.append((as_gradient(measured, seconds), measured.troubles))
+        found.append((as_gradient(measured, seconds), measured.diagnostics))
     return found

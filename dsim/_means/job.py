@@ -3,64 +3,34 @@
 import copy
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._cost import power_of_two_below
+from .._checks.columns import Columns
+from .._checks.failures import explain
+from .._checks.hidden_jumps import HiddenJump, find_hidden_jumps, smooth_regions
 from .._engine.budget import Budget
-from .._engine.kernel import Kernel, split_rows
-from .._engine.moments import Floats, Moments
+from .._engine.kernel import Kernel
+from .._engine.moments import Floats
 from .._engine.runs import Tally, run
-from .._problem import Problem
-from ..estimators.rule import SURVEY_SIZE, Rule, Sample, Survey
-from ..estimators.steepness import Course, courses_of
-from .cliffs import Cliff, find_cliffs
-from .failures import explain
+from .._trace.problem import Problem
+from ..estimators._analysis.hidden_jumps import SmoothRegion
+from ..estimators._ir.cost import power_of_two_below
+from ..estimators.rule import TUNING_SIZE, Rule, Tuning
 
 _PILOT = (512, 4096)  # the least and the most replications
 _PILOT_WORK, _PILOT_BYTES = 2**31, 2**25
 
 
-class Columns:
-    """Where the parts of a rule's `Sample` lie among some columns."""
-
-    def __init__(
-        self, problem: Problem, rule: Rule, budget: Budget, shapes: Sequence[tuple[int, ...]]
-    ) -> None:
-        self.problem, self.rule, self.budget, self.shapes = problem, rule, budget, shapes
-        self.places = self.split(np.arange(sum(map(math.prod, shapes))))
-
-    @functools.cached_property
-    def cliffs(self) -> dict[int, Cliff]:
-        """Only a `Job` can look for them itself."""
-        return {}
-
-    def split(self, columns: Any) -> Any:
-        """Rows of columns as the parts of a `Sample`, without the fault."""
-        return Sample._make([*split_rows(columns, self.shapes), None])
-
-    def columns_of(self, leaf: int) -> slice:
-        """Where a parameter lies along the derivative's second axis."""
-        return self.problem.columns_of(leaf, self.rule.wrt)
-
-    def block(self, columns: Any, leaf: int) -> Any:
-        """A parameter's part of the columns, of shape (outputs, *parameter)."""
-        part = self.split(columns).derivative[:, self.columns_of(leaf)]
-        return part.reshape(len(part), *self.rule.simulation.inputs[leaf].shape)
-
-    def verify(self, moments: Moments) -> None:
-        self.rule.check_alarms(moments.mean[self.places.alarms])
-
-
 class Job(Columns):
     def __init__(self, problem: Problem, rule: Rule, budget: Budget) -> None:
         self.problem, self.rule, self.budget = problem, rule, budget
-        constants = self._survey(rule.survey) if rule.survey else ()
-        self.rounding = rule.survey.rounding(*constants) if rule.survey else 0.0
+        constants = self._tune(rule.tuning) if rule.tuning else ()
+        self.rounding = rule.tuning.rounding(*constants) if rule.tuning else 0.0
         baseline = np.zeros(
             (2 * rule.choices if rule.choices > 1 else 1, *rule.shape * rule.baseline)
         )
@@ -77,11 +47,11 @@ class Job(Columns):
         return other
 
     @functools.cached_property
-    def cliffs(self) -> dict[int, Cliff]:
+    def hidden_jumps(self) -> dict[int, HiddenJump]:
         rule, own = self.rule, (self.kernel, self.inputs)
-        courses = self.problem.built((rule, Course), lambda: courses_of(rule))
+        regions = self.problem.built((rule, SmoothRegion), lambda: smooth_regions(rule))
         with self.budget.precision():
-            return find_cliffs(self.problem, rule.simulation, courses, self.budget, own)
+            return find_hidden_jumps(self.problem, rule.simulation, regions, self.budget, own)
 
     def pilot(self) -> Tally:
         """A short run, on uniforms of its own."""
@@ -90,21 +60,27 @@ class Job(Columns):
             raise KeyboardInterrupt
         return outcome.tallies[0]
 
+    def pairs_cancel(self, columns: Any) -> bool:
+        if self.budget.sampling != "antithetic":
+            return False
+        values, _ = self.kernel.values(self.inputs, self.budget.key, 0, self.kernel.width)
+        return bool(np.ptp(values[columns], axis=-1).any())
+
     def failure(self, key: int, start: int, count: int, total: int) -> Exception:
         return explain(self, key, start, count, total)
 
-    def _survey(self, survey: Survey) -> list[Floats]:
+    def _tune(self, tuning: Tuning) -> list[Floats]:
         def measure(*given: Array) -> tuple:
-            return survey.measure(given[:-1], given[-1]), jnp.zeros((), int)
+            return tuning.measure(given[:-1], given[-1]), jnp.zeros((), int)
 
         def compile() -> Kernel:
             return Kernel(measure, self.problem.inputs, self.rule.simulation.u.size, "mc", devices)
 
         devices = self.budget.devices
-        kernel = self.problem.built((survey.key, devices), compile)
-        n = max(SURVEY_SIZE // 8, min(SURVEY_SIZE, _PILOT_WORK // (kernel.work + 1)))
+        kernel = self.problem.built((tuning.key, devices), compile)
+        n = max(TUNING_SIZE // 8, min(TUNING_SIZE, _PILOT_WORK // (kernel.work + 1)))
         means = kernel.moments(self.problem.inputs, self.budget.aside(n, 2).key, 0, n).mean
-        return [np.asarray(x, float) for x in survey.fit(*kernel.split(means))]
+        return [np.asarray(x, float) for x in tuning.fit(*kernel.split(means))]
 
     def _pilot_budget(self, purpose: int) -> Budget:
         size = min(self.budget.n / 16, _PILOT_WORK / (self.kernel.work + 1))

@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 
-from .._cost import most_turns, program_work
-from ..estimators.endless import has_loop, watched
-from ..estimators.program import Const, Node, Program, Var
+from ..estimators._ir.cost import most_turns, program_work
+from ..estimators._ir.endless import has_loop, watched
+from ..estimators._ir.program import Const, Node, Program, Var
 from .arrays import Array, Buffer, Memory, derived
 from .code import BOOL, Unsupported, Value, literal
 from .indices import affine, as_value

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import erfcinv, erfcx, erfinv
 
-from ..estimators.program import Program, trace
+from ..estimators._ir.program import Program, trace
 from ..samplers import gaussian
 from ..samplers.fastmath import finite_log, fitted, log_at_ends, polynomial
 from .rewriting import contracted

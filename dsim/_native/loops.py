@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from ..estimators.program import Node
+from ..estimators._ir.program import Node
 from .arrays import Array, Buffer, Memory, Place, Shape, derived
 from .code import BOOL, INDEX, Code, Value, literal
 from .indices import Index, affine, as_value

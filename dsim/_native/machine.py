@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from .._cost import power_of_two_below
-from ..estimators.endless import Endless
-from ..estimators.flow import Flow
-from ..estimators.program import Program, Var
+from ..estimators._ir.cost import power_of_two_below
+from ..estimators._ir.endless import Endless
+from ..estimators._ir.flow import Flow
+from ..estimators._ir.program import Program, Var
 from .arrays import Buffer, Memory
 from .code import INDEX, Code, Value
 from .compiler import Compiler

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import lax
 
-from ..estimators.program import CONTROL, Node, Program
+from ..estimators._ir.program import CONTROL, Node, Program
 from .code import Unsupported
 
 _MODES = lax.GatherScatterMode

@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
-from .._cost import turns_of
-from ..estimators.flow import Flow
-from ..estimators.primitives import CONTINUOUS
-from ..estimators.program import Const, Node, Program, Var
-from ..estimators.simplify import simplify
+from ..estimators._ir.cost import turns_of
+from ..estimators._ir.flow import Flow
+from ..estimators._ir.primitives import CONTINUOUS
+from ..estimators._ir.program import Const, Node, Program, Var
+from ..estimators._ir.simplify import simplify
 
 _FMA, _FUSED = Primitive("fma"), Primitive("fused")
 _PICKING = ("slice", "dynamic_slice", "gather")

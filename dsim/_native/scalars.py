@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.program import Node, Program
+from ..estimators._ir.program import Node, Program
 from .code import BOOL, DOUBLE, Code, Unsupported, Value, literal, scalar_type
 from .formulas import FORMULAS, formula
 

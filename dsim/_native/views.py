@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from ..estimators.program import Node
+from ..estimators._ir.program import Node
 from . import scalars
 from .arrays import Array, Place, derived, flat
 from .code import BOOL, Code, Value, literal

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .._cost import require_memory
+from .._checks.diagnostics import Diagnostic, Severity, derivative_tails
 from .._engine.budget import Budget
 from .._engine.moments import Floats, Moments
 from .._means.choice import Plan
-from .._means.diagnostics import Severity, Trouble, derivative_tails
-from .._means.estimation import plan_troubles, with_plan
-from .._problem import Problem
+from .._means.estimation import plan_diagnostics, with_plan
+from .._trace.problem import Problem
 from ..estimators import FD, GLR, IPA, SF
+from ..estimators._ir.cost import require_memory
 from ..estimators.fd import CAVEAT
-from ..estimators.ranks import Ranks
 from ..estimators.rule import Estimator, Parts
 from ..samplers.streams import subkey
-from .levels import Findings
+from .levels import TailEstimates
+from .order_statistics import Ranks
 from .ranking import Outputs, Ranking, rank_of
 from .recording import Recording, recorded
 
@@ -44,7 +44,7 @@ class Batches:
 
 def estimate_batches(
     problem: Problem, estimator: Estimator | None, budget: Budget, batches: Batches
-) -> Findings:
+) -> TailEstimates:
     if isinstance(estimator, FD):
         return _by_differences(problem, estimator, budget, batches)
     return with_plan(
@@ -54,7 +54,7 @@ def estimate_batches(
 
 def quantile_by_batches(
     outputs: Outputs, ranking: Ranking, method: Estimator | None, size: int | None, symmetric: bool
-) -> Findings:
+) -> TailEstimates:
     """The quantile and the density come from the whole sample, and the gradient from batches.
 
     The gradient's bias is of order 1 / (m tail). Its error is of order 1 / sqrt(k) if scores or a
@@ -81,13 +81,13 @@ def quantile_by_batches(
             f"that of the quantile may exceed the error bar of {n // size:,} batches. Leave "
             "`batch` out."
         )
-        found.troubles.append(Trouble(Severity.BIASED, text))
+        found.diagnostics.append(Diagnostic(Severity.BIASED, text))
     stderr = np.sqrt(alpha * (1 - alpha) / n) / ranking.density
     density = ranking.density, ranking.density / np.sqrt(ranking.spacings - 2)
     return replace(found, value=(ranking.level.point, stderr), density=density)
 
 
-def _by_parts(problem: Problem, plan: Plan, budget: Budget, batches: Batches) -> Findings:
+def _by_parts(problem: Problem, plan: Plan, budget: Budget, batches: Batches) -> TailEstimates:
     pilots = [job.pilot() for job in plan.jobs]
     if plan.failure:
         raise plan.failure
@@ -98,14 +98,14 @@ def _by_parts(problem: Problem, plan: Plan, budget: Budget, batches: Batches) ->
         rows = scored[0].rows(budget.aside(count, 3).key, 0, count * batches.size)
         z = scored[0].parts(rows.reshape(len(rows), count, -1)).value
         baseline = batches.values(np.asarray(z)).mean(axis=-1)
-    alarms = {job: np.zeros(len(job.rule.alarms)) for job in plan.jobs}
+    checks = {job: np.zeros(len(job.rule.checks)) for job in plan.jobs}
 
     def statistics(blocks: list[Floats]) -> tuple[Floats, Floats]:
         found = {}
         for (job, recording), rows in zip(recordings.items(), blocks, strict=True):
             parts: Any = recording.parts(rows)
-            alarms[job] += parts.notes.sum(axis=(1, 2))
-            job.rule.check_alarms(alarms[job] / budget.n)
+            checks[job] += parts.aux.sum(axis=(1, 2))
+            job.rule.enforce_checks(checks[job] / budget.n)
             found[job] = batches.derivatives(parts, baseline * job.rule.baseline)
         owners = [(plan.owners[leaf], leaf) for leaf in problem.wrt]
         columns = [found[job][:, :, job.columns_of(leaf)] for job, leaf in owners]
@@ -113,11 +113,15 @@ def _by_parts(problem: Problem, plan: Plan, budget: Budget, batches: Batches) ->
 
     sources = [(recording, budget.key) for recording in recordings.values()]
     found = _run(problem, sources, budget, batches, statistics, plan.method)
-    biases = [t for t in plan_troubles(plan, pilots) if t.severity >= Severity.BIASED]
-    return replace(found, reason=found.reason + plan.account, troubles=biases + found.troubles)
+    biases = [t for t in plan_diagnostics(plan, pilots) if t.severity >= Severity.BIASED]
+    return replace(
+        found, reason=found.reason + plan.account, diagnostics=biases + found.diagnostics
+    )
 
 
-def _by_differences(problem: Problem, method: FD, budget: Budget, batches: Batches) -> Findings:
+def _by_differences(
+    problem: Problem, method: FD, budget: Budget, batches: Batches
+) -> TailEstimates:
     jumps = any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt)
     steps, moves = problem.moves(lambda theta: method.steps(theta, jumps, np), method.ends)
     sources = [(Recording(problem, budget), budget.key)]
@@ -140,7 +144,7 @@ def _run(
     batches: Batches,
     statistics: Callable[[list[Floats]], tuple[Floats, Floats]],
     method: str,
-) -> Findings:
+) -> TailEstimates:
     """`statistics` gets each source's rows in whole batches."""
     size, stopped = batches.size, "n"
     numbers = sum(var.size for source, _ in sources for var in source.kernel.program.outputs)
@@ -170,7 +174,7 @@ def _run(
     places = np.arange(len(moments.mean)).reshape(*value.shape[:2], -1)
     both = moments.mean, np.sqrt(moments.variance / moments.count)
     form = "symmetric" if batches.symmetric else "standard"
-    return Findings(
+    return TailEstimates(
         (both[0][places[..., 0]], both[1][places[..., 0]]),
         (both[0][places[..., 1:]], both[1][places[..., 1:]]),
         moments.count * size,
@@ -178,12 +182,12 @@ def _run(
         stopped,
         method,
         f"the {form} form on {moments.count:,} batches of {size:,}: ",
-        _troubles(problem, moments, places[..., 1:], method),
+        _diagnostics(problem, moments, places[..., 1:], method),
     )
 
 
-def _troubles(problem: Problem, moments: Moments, places: Any, method: str) -> list[Trouble]:
-    troubles, simulation = derivative_tails(problem, moments, places, method), problem.simulation
+def _diagnostics(problem: Problem, moments: Moments, places: Any, method: str) -> list[Diagnostic]:
+    diagnostics, simulation = derivative_tails(problem, moments, places, method), problem.simulation
     for leaf in problem.wrt:
         columns = places[..., problem.columns_of(leaf)]
         felt = simulation.output in simulation.flow.downstream(simulation.variables([leaf]))
@@ -196,5 +200,5 @@ def _troubles(problem: Problem, moments: Moments, places: Any, method: str) -> l
                 f"Every batch gave a derivative of 0 in {simulation.names[leaf]}, so its error bar "
                 "is 0. Raise n, or try another method."
             )
-            troubles.append(Trouble(Severity.SPARSE, text))
-    return troubles
+            diagnostics.append(Diagnostic(Severity.SPARSE, text))
+    return diagnostics

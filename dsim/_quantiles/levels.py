@@ -15,16 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._cost import power_of_two_below
+from .._checks.diagnostics import Diagnostic, Severity, derivative_tails
 from .._engine.budget import DEFAULT_N, Budget
 from .._engine.moments import Floats, Moments
 from .._engine.runs import SECTIONS, Tally, run, stderr_of
 from .._means.choice import Plan
-from .._means.diagnostics import Severity, Trouble, derivative_tails
 from .._means.estimation import Measurement, measure, with_plan
 from .._means.job import Job
-from .._problem import Problem, View
+from .._trace.problem import Problem, View
 from ..estimators import FD, IPA
+from ..estimators._ir.cost import power_of_two_below
 from ..estimators.errors import NotApplicableError
 from ..estimators.rule import Estimator
 from .ranking import Level, NoDensity, Outputs, Ranking
@@ -33,7 +33,7 @@ _ENOUGH_FOR_SLOPE = 1000  # replications in the tail
 
 
 @dataclass(frozen=True)
-class Findings:
+class TailEstimates:
     """Estimates, each with its standard error, of shape (outputs, alphas[, parameters])."""
 
     value: tuple[Floats, Floats]
@@ -43,7 +43,7 @@ class Findings:
     stopped: str
     method: str
     reason: str
-    troubles: list[Trouble]
+    diagnostics: list[Diagnostic]
     density: tuple[Floats, ...] = field(default=())
 
 
@@ -70,23 +70,23 @@ def _excess(output: Any, sign: Array, point: Array, share: Array, margin: Array)
 
 def quantile_by_ratio(
     outputs: Outputs, ranking: Ranking, estimator: Estimator | None, pose: Callable[[View], Problem]
-) -> Findings:
+) -> TailEstimates:
     def inputs(level: Level) -> dict[str, Any]:
         # One replication is the quantile, and must not lie on the edge of the jump.
         return {"the level": 0.0, "the quantile": level.point + ranking.margin}
 
     problem = pose(View(_at_most, inputs(ranking.level), divided=True))
     problem.differentiate([problem.wanted, problem.view_places["the level"]])
-    survey = _Sensitivity(problem, estimator, outputs.budget, ranking, inputs, value=False)
-    density = survey.means.derivative[..., -1]
-    _require_agreement(outputs, ranking, density, stderr_of(survey.errors.derivative[..., -1, :]))
+    tuning = _Sensitivity(problem, estimator, outputs.budget, ranking, inputs, value=False)
+    density = tuning.means.derivative[..., -1]
+    _require_agreement(outputs, ranking, density, stderr_of(tuning.errors.derivative[..., -1, :]))
 
-    of_point = -survey.errors.value / density[..., None]
-    slope = survey.rise / (ranking.upper.point - ranking.lower.point)[..., None]
-    errors = survey.errors.derivative + slope[..., None] * of_point[:, :, None]
-    grad = -survey.means.derivative[..., :-1] / density[..., None]
+    of_point = -tuning.errors.value / density[..., None]
+    slope = tuning.rise / (ranking.upper.point - ranking.lower.point)[..., None]
+    errors = tuning.errors.derivative + slope[..., None] * of_point[:, :, None]
+    grad = -tuning.means.derivative[..., :-1] / density[..., None]
     of_grad = -(errors[:, :, :-1] + grad[..., None] * errors[:, :, -1:]) / density[..., None, None]
-    found = survey.findings(
+    found = tuning.findings(
         (ranking.level.point, stderr_of(of_point)),
         (grad, stderr_of(of_grad)),
         "-dF/f at the sample quantile",
@@ -96,7 +96,7 @@ def quantile_by_ratio(
     moments = Moments.from_errors(min(found.n, 1000), grad.ravel(), of_grad.reshape(grad.size, -1))
     places = np.arange(grad.size).reshape(grad.shape)
     tails = derivative_tails(outputs.problem, moments, places, found.method)
-    return replace(found, troubles=found.troubles + tails)
+    return replace(found, diagnostics=found.diagnostics + tails)
 
 
 def cvar_by_excess(
@@ -105,7 +105,7 @@ def cvar_by_excess(
     estimator: Estimator | None,
     pose: Callable[[View], Problem],
     sign: float,
-) -> Findings:
+) -> TailEstimates:
     """`sign` is 1 for the upper tail, and -1 for the lower one."""
     margin = ranking.margin
 
@@ -120,24 +120,24 @@ def cvar_by_excess(
             'hold. Use method="auto".'
         )
     problem = pose(View(_excess, inputs(ranking.level)))
-    survey = _Sensitivity(problem, estimator, outputs.budget, ranking, inputs, value=True)
+    tuning = _Sensitivity(problem, estimator, outputs.budget, ranking, inputs, value=True)
 
     # To first order, an error in the mass above the level is one in alpha.
-    sections, mass = survey.sections, 1 - ranking.alpha if sign > 0 else ranking.alpha
+    sections, mass = tuning.sections, 1 - ranking.alpha if sign > 0 else ranking.alpha
     above = _masses_above(outputs, ranking.level, outputs.n, sections)
     ends = (ranking.lower, ranking.upper)
-    between = np.subtract(*(_masses_above(outputs, end, survey.part, 1)[0] for end in ends))
-    slope = survey.rise / np.maximum(between, 1e-300) * (between > 0)
-    errors = survey.errors.derivative + slope[..., None] * (above[0] - above[1])[:, :, None]
+    between = np.subtract(*(_masses_above(outputs, end, tuning.part, 1)[0] for end in ends))
+    slope = tuning.rise / np.maximum(between, 1e-300) * (between > 0)
+    errors = tuning.errors.derivative + slope[..., None] * (above[0] - above[1])[:, :, None]
 
     scale = sign / mass
-    value = ranking.level.point + scale * survey.means.value
-    found = survey.findings(
-        (value, stderr_of(survey.errors.value) / mass),
-        (survey.means.derivative * scale[:, None], stderr_of(errors) / mass[:, None]),
+    value = ranking.level.point + scale * tuning.means.value
+    found = tuning.findings(
+        (value, stderr_of(tuning.errors.value) / mass),
+        (tuning.means.derivative * scale[:, None], stderr_of(errors) / mass[:, None]),
         "the mean excess over the sample quantile",
     )
-    return replace(found, troubles=found.troubles + _kinks(outputs, ranking, at_atom))
+    return replace(found, diagnostics=found.diagnostics + _kinks(outputs, ranking, at_atom))
 
 
 class _Sensitivity:
@@ -182,12 +182,12 @@ class _Sensitivity:
         self.means = self._gather(plan, tallies, lambda tally: tally.pooled.mean)
         self.errors = self._gather(plan, tallies, lambda tally: tally.errors(self.sections))
 
-    def findings(self, value: tuple, grad: tuple, how: str, density: tuple = ()) -> Findings:
+    def findings(self, value: tuple, grad: tuple, how: str, density: tuple = ()) -> TailEstimates:
         plan, outcome = self.measured.plan, self.measured.outcome
         method, reason, dof = plan.method, f"{how}: {plan.account}", self.sections - 1
-        troubles = self.measured.troubles
-        return Findings(
-            value, grad, outcome.n, dof, outcome.stopped, method, reason, troubles, density
+        diagnostics = self.measured.diagnostics
+        return TailEstimates(
+            value, grad, outcome.n, dof, outcome.stopped, method, reason, diagnostics, density
         )
 
     def _gather(self, plan: Plan, tallies: list[Tally], of: Callable[[Tally], Floats]) -> _Means:
@@ -233,7 +233,7 @@ def _require_agreement(outputs: Outputs, ranking: Ranking, density: Floats, stde
         )
 
 
-def _kinks(outputs: Outputs, ranking: Ranking, at_atom: Any) -> list[Trouble]:
+def _kinks(outputs: Outputs, ranking: Ranking, at_atom: Any) -> list[Diagnostic]:
     """CVaR has no derivative if theta splits the atom at which it is cut."""
     if not at_atom.any():
         return []
@@ -253,5 +253,5 @@ def _kinks(outputs: Outputs, ranking: Ranking, at_atom: Any) -> list[Trouble]:
                 f"{ranking.atom[output, i]:.10g}, where the tail begins. The result lies between "
                 "the slopes on the two sides. Try a theta close by."
             )
-            return [Trouble(Severity.BIASED, text)]
+            return [Diagnostic(Severity.BIASED, text)]
     return []

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._display.names import entries, label
 from .._engine.budget import Budget
 from .._engine.moments import Floats
-from .._problem import Problem
+from .._trace.problem import Problem
 from ..estimators.errors import NotApplicableError
-from ..optim._display.names import entries, label
 from .recording import Recording, recorded
 
 LEAST_IN_TAIL = 20

@@ -14,7 +14,7 @@ from .._engine.chunks import chunks
 from .._engine.kernel import Recorder
 from .._means.estimation import plain_job
 from .._means.job import Job
-from .._problem import Problem
+from .._trace.problem import Problem
 from ..estimators import IPA
 from ..estimators.rule import Parts, Rule
 
@@ -52,15 +52,15 @@ class Recording:
         return rows
 
     def parts(self, rows: Any) -> Parts:
-        """With the levels of the alarms in the place of the notes."""
+        """With the levels of the checks in the place of the aux."""
         return Parts._make(self.kernel.split(rows))
 
     def _compile(self, rule: Rule) -> Recorder:
         own = rule.simulation.u.size
 
         def replication(*given: Array) -> tuple:
-            *arrays, notes = rule.parts(given[:-1], given[-1][:own], given[-1][own:])
-            return [*arrays, jnp.array([jnp.asarray(x, float) for x in notes.alarms])], notes.fault
+            *arrays, aux = rule.parts(given[:-1], given[-1][:own], given[-1][own:])
+            return [*arrays, jnp.array([jnp.asarray(x, float) for x in aux.checks])], aux.fault
 
         return Recorder(
             replication, self.inputs, own + rule.spare, self.budget.sampling, self.budget.devices

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 
 from .._api import gradient
+from .._display.plots import draw_intervals
+from .._display.quantities import Quantity
 from .._model import Model
-from .._plots import draw_intervals
 from .._results import Gradient
 from .._second_order import hessian
 from ..estimators.errors import NotApplicableError
-from ..optim._display.quantities import Quantity
 
 _KEYS = {"delta": "spot", "vega": "volatility", "rho": "rate", "theta": "maturity"}
 

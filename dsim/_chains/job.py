@@ -1,0 +1,269 @@
+"""A chain's goal under one method: compiled, with the inputs of one call."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks.failures import WHERE_HINT
+from .._checks.hidden_jumps import HiddenJump, find_hidden_jumps, smooth_regions
+from .._engine.backends import Executable
+from .._engine.budget import Budget
+from .._engine.chunks import chunks
+from .._engine.inlining import in_precision
+from .._trace.problem import Problem
+from ..estimators import IPA
+from ..estimators._analysis.hidden_jumps import SmoothRegion, smooth_region
+from ..estimators._ir.cost import power_of_two_below
+from ..estimators._steps.propagation import EARLY, PHANTOM_FAULTS, Failure, Lane, Limits
+from ..estimators.rule import Estimator, Refusal, Tuning
+from ..samplers.streams import splitmix64, subkey, to_uniform
+from .kernel import ChainKernel, over_lanes
+from .problem import ChainProblem, Shared, limits_of
+from .totals import Totals
+
+_TILE_WORK = 2**34  # about a second: a lane's paths then add up to much the same as another's
+_PILOT_STEPS, _PILOT_WORK = 2048, 2**30
+_OPENING_STEPS = 8
+
+NEVER_MERGES = (
+    "some had not merged after half of the run, so the variance grows with its length. Paths that "
+    'start apart must meet on common uniforms. Use method="sf", or raise `steps`.'
+)
+
+
+class MethodError(ValueError):
+    """A fault that arose in a method's own work, and that another method may avoid."""
+
+
+class ChainJob:
+    """With no estimator, it only simulates."""
+
+    def __init__(
+        self, chain_problem: ChainProblem, problem: Problem, estimator: Estimator | None, key: int
+    ) -> None:
+        self.chain_problem, self.goal, self.problem = chain_problem, chain_problem.goal, problem
+        self.rule = problem.rule(estimator or IPA(), problem.wrt if estimator else ())
+        self.key, self.shared = key, chain_problem.shared(problem)
+        if self.rule.tuning:
+            self.shared = self.shared._replace(constants=self._tune(self.rule.tuning))
+        with jax.enable_x64(True):  # the walk's sums and counters need it, whatever the step does
+            self.kernel: ChainKernel = problem.built(
+                (self.rule, ChainKernel, chain_problem.devices),
+                lambda: ChainKernel(
+                    chain_problem.walk(problem, self.rule, estimator),
+                    self.shared,
+                    chain_problem.devices,
+                ),
+            )
+
+    @classmethod
+    def plain(cls, chain_problem: ChainProblem, key: int) -> "ChainJob":
+        return cls(chain_problem, chain_problem.plain, None, key)
+
+    def pilot(self, n: int) -> Totals:
+        """A short run, on uniforms of its own, for one of `n` replications."""
+        first, width = self._glimpse, self.kernel.width
+        affordable = _PILOT_WORK / (first.ticks * width * (self.kernel.work + 1))
+        wanted = max(n / 16, min(n / 2, 4096) * (self.goal.kind != "stationary"))
+        each = int(min(wanted / width, affordable))
+        return self._short_run(each) if each > 1 else first
+
+    @functools.cached_property
+    def hidden_jumps(self) -> dict[int, HiddenJump]:
+        """Those in the first steps of a path. Their shares are of steps."""
+        own = self.problem.built((self.rule, SmoothRegion), lambda: smooth_regions(self.rule))
+        if not (leaves := [leaf for leaf, region in own.items() if region.abrupt]):
+            return {}
+        steps = min(self.goal.burn_in + self.goal.steps, _OPENING_STEPS)
+        budget = Budget(
+            0, self.key, devices=self.chain_problem.devices, dtype=self.chain_problem.dtype
+        )
+        with budget.precision():
+            start = self.chain_problem.opening(steps)
+            regions = {leaf: smooth_region(start.simulation, leaf) for leaf in leaves}
+            found = find_hidden_jumps(start, start.simulation, regions, budget)
+        return {leaf: jump._replace(share=jump.share / steps) for leaf, jump in found.items()}
+
+    @functools.cached_property
+    def _glimpse(self) -> Totals:
+        return self._short_run(1)
+
+    def _short_run(self, each: int) -> Totals:
+        """Of so many replications for each lane."""
+        goal, span = self.goal, (0, each * self.kernel.width)
+        if not goal.stop:
+            goal = replace(goal, steps=min(goal.steps, max(_PILOT_STEPS, 4 * goal.burn_in)))
+        return self.tile(subkey(self.key ^ 2**63, 1), limits_of(goal), span)
+
+    def tile(
+        self,
+        key: int,
+        limits: Limits,
+        span: tuple[int, int],
+        shared: Any = None,
+        log: list[Lane] | None = None,
+    ) -> Totals:
+        kernel = self.kernel.compile()
+        return self._totals(*kernel.tile(shared or self.shared, key, limits, span, log))
+
+    def _totals(self, lanes: Lane, counts: Any, ticks: int) -> Totals:
+        sums = jax.tree.map(lambda x: x[..., counts > 0], lanes.sums)
+        checks = sums.watched[len(sums.watched) - len(self.rule.checks) :].sum(axis=-1)
+        self.rule.enforce_checks(checks / max(sums.watched[0].sum(), 1))
+        if lanes.fault.any():
+            raise self.failure(int(lanes.fault[lanes.fault != 0][0]))
+        if not np.isfinite(sums.slope).all():
+            raise MethodError(
+                f"The rewards are finite, but their {self.rule.method.upper()} derivative is not. "
+                f'{WHERE_HINT} If the derivative explodes along the path, try method="sf".'
+            )
+        return Totals(sums, counts[counts > 0], ticks, self.goal.long_run, self.rule.baseline)
+
+    def tiles(self, budget: Budget, task: Any = None) -> Iterator[Totals]:
+        """The run, in parts. `task` takes the place of `tile`, with its first arguments.
+
+        Ctrl-C before the first part is done may yield what there is of it, and is then raised.
+        """
+        self.kernel.compile()
+        limits, spans = limits_of(self.goal), self._spans(budget)
+        log: list[Lane] = []
+
+        def chunk(span: tuple[int, int]) -> Totals:
+            if task:
+                return task(budget.key, limits, span)  # type: ignore[no-any-return]
+            first = span[0] == 0 and span[1] <= self.kernel.width  # with one path to a lane
+            return self.tile(budget.key, limits, span, log=log if first else None)
+
+        try:
+            with chunks(chunk, [self.kernel], budget.n, 1, budget.progress, spans) as results:
+                for _, totals in results:
+                    log.clear()
+                    yield totals
+        except KeyboardInterrupt:
+            if totals_so_far := self._cut_short(list(log)):
+                yield totals_so_far
+            raise
+
+    def _cut_short(self, log: list[Lane]) -> Totals | None:
+        """Stationary paths that are well past their burn-in are a shorter run of the same goal.
+
+        Their earlier sums take the place of the segments, so that a transient still shows.
+        """
+        if self.goal.kind != "stationary" or not log:
+            return None
+        used, burn_in = log[-1].sums.watched[0] > 0, self.goal.burn_in
+        steps = np.array([lanes.sums.watched[0][used] for lanes in log]) - burn_in
+        counted, past = steps.mean(axis=1), np.flatnonzero(steps[:-1].min(axis=1) > 0)
+        if not past.size or steps[-1].min() < limits_of(self.goal).memory:
+            return None
+        nearest = (past[abs(np.log(counted[past] / counted[-1] / x)).argmin()] for x in EARLY)
+        places = [-1, *nearest]
+        sums = log[-1].sums._replace(
+            gain=np.stack([log[i].sums.gain[0] for i in places]),
+            slope=np.stack([log[i].sums.slope[0] for i in places]),
+        )
+        totals = self._totals(log[-1]._replace(sums=sums), used.astype(int), 0)
+        return replace(totals, steps=tuple(counted[places]))
+
+    def failure(self, code: int) -> Exception:
+        goal, method = self.goal, self.rule.method.upper()
+        if code < 0:
+            fault = self.rule.simulation.faults[-code - 1]
+            return MethodError(f"{method} reran the step {self.rule.reruns}, and then: {fault}")
+        if PHANTOM_FAULTS < code < Failure.NOT_FINITE:
+            fault = self.chain_problem.plain.simulation.faults[code - PHANTOM_FAULTS - 1]
+            return MethodError(f"{method} followed a phantom path, and then: {fault}")
+        if code < PHANTOM_FAULTS:
+            fault = self.rule.simulation.faults[code - 1]
+            return Refusal(self.rule, str(fault)) if fault.refusal else ValueError(str(fault))
+        if code == Failure.TANGENT_DIFFERS:
+            return Refusal(
+                self.rule,
+                f"{method} may be biased: a cycle ends in the first state, but the derivative of "
+                "the state does not start afresh there. Use `stationary` instead.",
+            )
+        if code == Failure.PHANTOM_TOO_LONG and not goal.stop:
+            return Refusal(self.rule, f"{method} cannot follow every phantom: {NEVER_MERGES}")
+        limit = (
+            f"had not stopped after max_steps = {goal.steps:,}, and to cut it off would be a bias"
+        )
+        causes: dict[int, str] = {
+            Failure.NOT_FINITE: "A reward, a duration or a state of the chain is NaN, or one of "
+            "the first two is infinite. Look for a logarithm or a root of a negative number, a "
+            "division by zero, or a state that overflows.",
+            Failure.NEGATIVE_DURATION: "A step's duration, the third value that it returns, is "
+            "negative. Return the time that the step takes.",
+            Failure.TOO_LONG: f"A path {limit}. Raise max_steps, unless the path may never stop, "
+            "as in a queue with a load of 1 or more: then there is no mean.",
+            Failure.PHANTOM_TOO_LONG: f"A phantom path of {method} {limit}. Raise max_steps.",
+            Failure.STATE_DIFFERS: "A cycle ended in another state than the first, so the cycles "
+            "are not independent and their ratio would be biased. Let the condition hold in just "
+            "one state and start there, with nothing else in it (a clock, a count); or use "
+            "`stationary`.",
+        }
+        return (MethodError if code == Failure.PHANTOM_TOO_LONG else ValueError)(causes[code])
+
+    def _spans(self, budget: Budget) -> Iterator[tuple[int, int]]:
+        """At least two, for two cores. With a tolerance they start small."""
+        width, steps = self.kernel.width, float(self.goal.burn_in + self.goal.steps)
+        if self.goal.stop:
+            glimpse = self._glimpse
+            steps = glimpse.sums.watched[0].sum() / glimpse.n
+        most = power_of_two_below(_TILE_WORK / (steps * width * (self.kernel.work + 1)))
+        start, count = 0, max(2, -(-budget.n // (most * width)))
+        size = -(-budget.n // (count * width)) * width
+        while start < budget.n:
+            now = min(size, max(start // (2 * width), 1) * width) if budget.tolerant else size
+            yield start, min(now, budget.n - start)
+            start += now
+
+    def _tune(self, tuning: Tuning) -> list[Any]:
+        """Measures on states from the first few hundred steps of the chain."""
+        key, limits = subkey(self.key ^ 2**63, 2), limits_of(self.goal)
+        plain = ChainJob.plain(self.chain_problem, self.key)
+        kernel = plain.kernel.compile()
+        lanes = kernel.start(0, np.full(kernel.width, 2**30))
+        seen: list[tuple[Any, Any]] = []
+        for ticks in (1, 4, 16, 64, 256):
+            lanes = kernel.advance(plain.shared, key, limits, lanes, ticks)[0]
+            seen.append((lanes.x, lanes.t))
+        if lanes.fault.any():
+            raise plain.failure(int(lanes.fault[lanes.fault != 0][0]))
+        size = self.rule.simulation.u.size
+        seen += [
+            (
+                lanes.x,
+                -(np.arange(kernel.width) % (size // max(self.chain_problem.uniforms, 1) or 1)),
+            )
+        ]
+        x, t = (np.concatenate(parts, axis=-1) for parts in zip(*seen, strict=True))
+        own = x, t, np.arange(len(t))
+        enter = self.chain_problem.entering(self.problem)
+        rows = sum(dx.size for dx in jax.tree.leaves(self.problem.args[0].dx)) // self.rule.shape[1]
+
+        def measure(shared: Shared, limits: Limits, x: Array, t: Array, u: Array) -> Any:
+            dx = jnp.ones((rows, self.rule.shape[1]))
+            return tuning.measure(enter(shared.theta, limits, x, dx, t, shared.data["step"]), u)
+
+        def of_lane(given: tuple[Shared, Limits, Array], own: tuple) -> Any:
+            (shared, limits, key), (x, t, number), dtype = given, own, self.chain_problem.dtype
+            u = to_uniform(splitmix64(splitmix64(~key, number), jnp.arange(size)), dtype)
+            return in_precision(dtype, measure)(shared, limits, x, t, u)
+
+        def compile() -> Executable:
+            with jax.enable_x64(True):
+                mapped = over_lanes(of_lane, given, jax.tree.map(lambda a: a[..., 0], own))[1]
+            return Executable(mapped, given, own, devices)
+
+        given, devices = (self.shared, limits, np.uint64(key)), self.chain_problem.devices
+        measured = self.problem.built((tuning.key, ChainKernel, devices), compile)(given, own)
+        return [
+            np.asarray(a, float)
+            for a in tuning.fit(*(np.mean(np.asarray(a, float), axis=-1) for a in measured))
+        ]

@@ -1,0 +1,1 @@
+"""Finds reasons not to trust an estimate, in the model and in the numbers of a run."""

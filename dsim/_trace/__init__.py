@@ -1,0 +1,1 @@
+"""Checks what a user passes, and traces the model into a `Problem`."""

@@ -1,0 +1,1 @@
+"""What theta and the uniforms reach in a model: jumps, fresh draws, poles and staircases."""

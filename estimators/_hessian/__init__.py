@@ -1,0 +1,1 @@
+"""First-order estimators, written as models that can be differentiated again."""

@@ -1,0 +1,1 @@
+"""Carries the derivative of one step along a Markov chain."""
