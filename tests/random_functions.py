@@ -5,6 +5,7 @@ same finite and moderate values on one of `DOMAINS`.
 """
 
 import functools
+import types
 import warnings
 
 import jax
@@ -13,7 +14,10 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-MODULES = {"xp": (jnp, np), "special": (jax.scipy.special, scipy.special)}
+# NumPy takes these row by row, which is slow, and here they meet no NaN.
+_QUICKER = {f"nan{name}": getattr(np, name) for name in ("quantile", "percentile")}
+_NUMPY = types.SimpleNamespace(**{name: getattr(np, name) for name in np.__all__} | _QUICKER)
+MODULES = {"xp": (jnp, _NUMPY), "special": (jax.scipy.special, scipy.special)}
 # These read or write files or settings, or give memory that was never set.
 UNSAFE = ("save", "load", "from", "set_", "get_", "print", "empty")
 NAMES = [
