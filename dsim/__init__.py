@@ -13,7 +13,7 @@ from ._optimum import Optimum
 from ._results import Estimate, Gradient, Hessian
 from ._risk import Quantile, cvar, order_statistic, quantile
 from ._second_order import hessian
-from ._surrogate import surrogate
+from ._surrogate.loss import surrogate
 from ._sweep import sweep
 from ._sweep_table import Sweep
 from .estimators.errors import BiasWarning, NotApplicableError, VarianceWarning

@@ -1,11 +1,10 @@
 """The public functions that run a model."""
 
 import contextlib
-import re
+import functools
 import time
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -20,9 +19,10 @@ from ._chains.estimation import (
     is_stepwise,
 )
 from ._chains.problem import ChainProblem
-from ._checks.diagnostics import Diagnostic, Severity, warn
-from ._checks.tiny_shapes import causes, doubts
+from ._chains.unrolling import with_enough_rows
+from ._checks.diagnostics import Diagnostic, warn
 from ._engine.budget import Budget
+from ._engine.chunks import Span, accumulate
 from ._means.estimation import estimate_gradient, estimate_mean
 from ._model import Model
 from ._quantiles.recording import Recording, recorded
@@ -33,7 +33,8 @@ from .estimators._ir.cost import require_memory
 from .estimators.errors import NotApplicableError
 from .estimators.rule import Estimator
 
-E = TypeVar("E", bound=Estimate)
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _TRACED = (
     "This function runs a whole experiment, so JAX cannot trace it. Inside jax.jit, jax.grad or "
@@ -43,15 +44,14 @@ _TRACED = (
 
 @contextlib.contextmanager
 def posed(
-    model: Model, theta: Any, args: Any, budget: Budget, wrt: Any = None, view: View | None = None
+    model: Any, theta: Any, args: Any, budget: Budget, wrt: Any = None, view: View | None = None
 ) -> Iterator[Problem]:
     """The problem, in the budget's precision."""
     _require_values((theta, args))
     with budget.precision():
         problem = Problem(model, theta, args, wrt, view)
         _require_values(problem.inputs)
-        with _with_causes(problem):
-            yield problem
+        yield problem
 
 
 @contextlib.contextmanager
@@ -61,27 +61,21 @@ def posed_chain(
     """As `posed`, for a chain's goal."""
     _require_values((theta, args))
     with budget.precision():
-        chain_problem = ChainProblem(goal_of(model), theta, args, wrt, budget.devices)  # type: ignore[arg-type]
-        with _with_causes(chain_problem.outline):
-            yield chain_problem
+        yield ChainProblem(goal_of(model), theta, args, wrt, budget.devices)  # type: ignore[arg-type]
 
 
-@contextlib.contextmanager
-def _with_causes(problem: Problem) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        if re.search(r"\b(NaN|infinite)\b", str(error).partition("\n")[0]):
-            error.args = ("\n".join([str(error), *causes(problem)]),)
-        raise
+def takes_stopped_chains(
+    function: Callable[Concatenate[Any, P], T],
+) -> Callable[Concatenate[Any, P], T]:
+    """Lets a function of a model take `chain.until(...)` as well."""
 
+    @functools.wraps(function)
+    def call(model: Any, *values: P.args, **named: P.kwargs) -> T:
+        if isinstance(model, Goal) and model.kind == "until":
+            return with_enough_rows(model, lambda unrolled: function(unrolled, *values, **named))
+        return function(model, *values, **named)
 
-def _with_doubts(
-    problem: Problem, wrt: tuple[int, ...], result: E, diagnostics: list[Diagnostic], steps: int = 1
-) -> tuple[E, list[Diagnostic]]:
-    texts = doubts(problem, wrt, result.n * steps)
-    found = [Diagnostic(Severity.BIASED, text) for text in texts]
-    return replace(result, warnings=(*result.warnings, *texts)), [*diagnostics, *found]
+    return call
 
 
 def _require_values(tree: Any) -> None:
@@ -102,11 +96,9 @@ def average(model: Any, theta: Any, args: Any, budget: Budget) -> tuple[Estimate
     began = time.perf_counter()
     if is_stepwise(model, (), None, budget):
         with posed_chain(model, theta, args, budget) as chain_problem:
-            return _with_doubts(
-                chain_problem.outline, (), *chain_mean(chain_problem, budget, began)
-            )
+            return chain_mean(chain_problem, budget, began)
     with posed(model, theta, args, budget) as problem:
-        return _with_doubts(problem, (), *estimate_mean(problem, budget, began))
+        return estimate_mean(problem, budget, began)
 
 
 def differentiate(
@@ -122,33 +114,30 @@ def differentiate(
     if is_stepwise(model, theta, estimator, budget):
         try:
             with posed_chain(model, theta, args, budget, wrt) as chain_problem:
-                result, diagnostics, caveats = chain_gradient(
-                    chain_problem, estimator, budget, began
-                )
-                outline, steps = (
-                    chain_problem.outline,
-                    1 if chain_problem.goal.stop else chain_problem.goal.steps,
-                )
-                return *_with_doubts(outline, outline.wrt, result, diagnostics, steps), caveats
+                return chain_gradient(chain_problem, estimator, budget, began)
         except NotApplicableError:
             if not is_short(model):  # else the methods get to see all the steps at once
                 raise
     with posed(model, theta, args, budget, wrt) as problem:
         problem.require_parameters()
         result, diagnostics, plan = estimate_gradient(problem, estimator, budget, began)
-        result, diagnostics = _with_doubts(problem, problem.wrt, result, diagnostics)
     return result, diagnostics, [job.rule.caveat for job in plan.jobs if job.rule.caveat]
 
 
 def announce(result: Estimate, diagnostics: list[Diagnostic]) -> None:
-    if result.stopped == "interrupt":
-        warn(f"Interrupted. The result holds the first {result.n:,} replications.", UserWarning)
+    _announce_ending(result.stopped, result.n)
     for diagnostic in diagnostics:
         diagnostic.warn()
 
 
+def _announce_ending(stopped: str, n: int) -> None:
+    if stopped == "interrupt":
+        warn(f"Interrupted. The result holds the first {n:,} replications.", UserWarning)
+
+
+@takes_stopped_chains
 def simulate(
-    model: Model,
+    model: Model | Goal,
     theta: Any,
     *,
     n: int | None = None,
@@ -168,16 +157,15 @@ def simulate(
         size = problem.simulation.output.size
         cure = "Lower n, or use dsim.expectation, which stores none of them."
         require_memory(8 * size * budget.n, f"The outputs of {budget.n:,} replications", cure)
-        outputs, done = np.empty((size, budget.n), budget.dtype), 0
-        try:
-            with recorded([(Recording(problem, budget), budget.key)], budget.n, progress) as found:
-                for (rows,) in found:
-                    outputs[:, done : done + rows.shape[-1]] = rows
-                    done += rows.shape[-1]
-        except KeyboardInterrupt:
-            if not done:
-                raise
-            warn(f"Interrupted. The result holds the first {done:,} replications.", UserWarning)
+        outputs = np.empty((size, budget.n), budget.dtype)
+
+        def store(_: int | None, span: Span, found: list[Any]) -> int:
+            outputs[:, span[0] : sum(span)] = found[0]
+            return sum(span)
+
+        sources = [(Recording(problem, budget), budget.key)]
+        done, stopped = accumulate(recorded(sources, budget.n, progress), store)
+    _announce_ending(stopped, done)
     return jax.tree.map(
         lambda x, shape: np.moveaxis(x, -1, 0).astype(shape.dtype, copy=False),
         problem.as_output(outputs[:, :done]),

@@ -11,9 +11,8 @@ import numpy as np
 from ._api import budget_for, differentiate, posed, posed_chain
 from ._chain import Goal
 from ._chains.estimation import goal_of
-from ._chains.job import MethodError
 from ._checks.diagnostics import Severity, warn
-from ._checks.failures import ReplicationError
+from ._checks.failures import MethodError, ReplicationError
 from ._display.canvas import caption, first_of
 from ._display.derivatives import derivatives
 from ._display.plots import draw_costs, draw_rivals, draw_words

@@ -1,7 +1,7 @@
 """What the public functions return."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -36,6 +36,7 @@ class Estimate(Result):
         warnings: The texts of the warnings that apply to it.
         method: The name of the derivative's estimator, or several joined by "+", if one was needed.
         reason: What it did, and why it was chosen.
+        rejected: Why "auto" did not take each other method that it considered, by its name.
     """
 
     value: Any
@@ -47,8 +48,12 @@ class Estimate(Result):
     warnings: tuple[str, ...]
     method: str = ""
     reason: str = ""
+    rejected: dict[str, str] = field(default_factory=dict)
 
     _plotted = "value"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"rejected": {}} | state)  # version 0.1.0 stored none
 
     def value_ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The ends of Student's t interval, each shaped like `value`."""

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ._api import announce, posed
-from ._checks.diagnostics import Severity, shared_noise
+from ._api import announce, posed, takes_stopped_chains
+from ._chain import Goal
+from ._checks.diagnostics import Severity, model_diagnostics
 from ._display.quantities import critical_value
 from ._engine.budget import Budget
 from ._engine.moments import Floats
@@ -49,8 +50,9 @@ class Quantile(Gradient):
     density_stderr: Any
 
 
+@takes_stopped_chains
 def quantile(
-    model: Model,
+    model: Model | Goal,
     theta: Any,
     *,
     alpha: Any,
@@ -125,8 +127,9 @@ def quantile(
     return result
 
 
+@takes_stopped_chains
 def cvar(
-    model: Model,
+    model: Model | Goal,
     theta: Any,
     *,
     alpha: Any,
@@ -169,8 +172,9 @@ def cvar(
     return result
 
 
+@takes_stopped_chains
 def order_statistic(
-    model: Model,
+    model: Model | Goal,
     theta: Any,
     *,
     rank: Any,
@@ -248,7 +252,10 @@ def _found(
     else:
         found = _after_smaller(attempt, budget, _smaller_sizes(problem, budget.n, smallest))
     return replace(
-        found, diagnostics=list(dict.fromkeys([*shared_noise(problem), *found.diagnostics]))
+        found,
+        diagnostics=list(
+            dict.fromkeys([*model_diagnostics(problem, budget, found.n), *found.diagnostics])
+        ),
     )
 
 
@@ -317,7 +324,10 @@ def _fields(
         "grad_stderr": grad_stderr,
         "seconds": time.perf_counter() - began,
         "warnings": tuple(diagnostic.text for diagnostic in found.diagnostics),
-    } | {name: getattr(found, name) for name in ("n", "dof", "stopped", "method", "reason")}
+    } | {
+        name: getattr(found, name)
+        for name in ("n", "dof", "stopped", "method", "reason", "rejected")
+    }
 
 
 def _as_output(problem: Problem, x: Floats, shape: tuple) -> Any:

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._api import announce, budget_for, posed
+from ._api import announce, budget_for, posed, takes_stopped_chains
+from ._chain import Goal
 from ._engine.moments import Floats
 from ._hessians.choice import RowSelection, after
 from ._hessians.parts import Part
@@ -23,8 +24,9 @@ from .estimators._hessian.slopes import slopes_for
 from .estimators.rule import Estimator
 
 
+@takes_stopped_chains
 def hessian(
-    model: Model,
+    model: Model | Goal,
     theta: Any,
     *,
     n: int | None = None,

@@ -16,7 +16,7 @@ from ._chains.estimation import is_stepwise
 from ._checks.diagnostics import Diagnostic, Severity, warn
 from ._display.progress import progress_bar
 from ._engine.budget import Budget
-from ._means.choice import plan_for
+from ._means.choice import MeanSelector
 from ._means.grid import Found, at_points
 from ._model import Model
 from ._sweep_table import Sweep
@@ -101,7 +101,7 @@ def _batched(
         with contextlib.suppress(ValueError), posed(model, points[0], args, budget, wrt) as first:
             first.require_parameters()
             problems = [first.at(theta) for theta in points]
-            plan = plan_for(problems[len(points) // 2], estimator, budget, {})
+            plan = MeanSelector(problems[len(points) // 2], budget).plan(estimator)
     if plan is None or plan.failure:
         yield from [None] * len(points)
     else:

@@ -19,7 +19,7 @@ from ..samplers.transformed import Exponential as FallingExponential
 from ..samplers.transformed import transformed
 from ._analysis.jumps import form_of
 from ._analysis.simulation import Simulation
-from ._ir.program import CONTROL, Const, Node, Program, Var, emit
+from ._ir.program import Const, Node, Var, emit, replace_nodes
 from ._ir.source import inside_jax_function
 from .rule import Rule
 from .sf import SF
@@ -111,7 +111,8 @@ def _with_laws(simulation: Simulation) -> Simulation:
         if last := _end_of_ndtri(simulation, u):
             normal = _Formula(Form(Normal, ("loc", "scale"), ()), (u, *_constants(u, 0, 1)))
             changes |= _extended(simulation, normal, last, moved)
-    return simulation.rewritten(_changed(simulation.program, changes)) if changes else simulation
+    program = replace_nodes(simulation.program, lambda node: changes.get(node, [node]))
+    return simulation.rewritten(program) if changes else simulation
 
 
 def _extended(
@@ -180,12 +181,3 @@ def _instead(node: Node, function: Callable[..., Array], operands: Sequence[Var]
     nodes: list[Node] = []
     emit(function, operands, nodes, node.origin)
     return [*nodes[:-1], replace(nodes[-1], outputs=node.outputs)]
-
-
-def _changed(program: Program, changes: dict[Node, list[Node]]) -> Program:
-    nodes: list[Node] = []
-    for node in program.nodes:
-        if node.name in CONTROL:
-            node = replace(node, bodies=tuple(_changed(body, changes) for body in node.bodies))
-        nodes += changes.get(node, [node])
-    return replace(program, nodes=tuple(nodes))

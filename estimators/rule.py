@@ -250,8 +250,11 @@ class Rule:
         """For the first check that rings at these levels."""
         for check, level in zip(self.checks, levels, strict=True):
             if level > check.tolerance:
-                return Refusal(self, f"{self.method.upper()} does not apply: {check.text}")
+                return self.refusal_by(check)
         return None
+
+    def refusal_by(self, check: RuntimeCheck) -> "Refusal":
+        return Refusal(self, f"{self.method.upper()} does not apply: {check.text}", check=check)
 
     def possible_modes(self) -> list[Mode]:
         """JAX cannot go backwards through a `while` loop, or forwards through a `custom_vjp`."""
@@ -287,11 +290,14 @@ class Refusal(NotApplicableError):
 
     Attributes:
         turns: The bound on a loop that proved too low, if that is the cause.
+        check: The one that failed, if that is the cause.
     """
 
-    def __init__(self, rule: Rule, text: str, turns: int = 0) -> None:
+    def __init__(
+        self, rule: Rule, text: str, turns: int = 0, check: RuntimeCheck | None = None
+    ) -> None:
         super().__init__(text)
-        self.rule, self.turns = rule, turns
+        self.rule, self.turns, self.check = rule, turns, check
 
 
 def weighted(weight: Array, x: Array) -> Array:

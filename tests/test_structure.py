@@ -20,7 +20,16 @@ PUBLIC = ["dsim", "dsim.samplers", "dsim.estimators", "dsim.optim", "dsim.models
 # Each package imports only itself and those before it.
 LAYERS = [
     *("samplers", "_display", "optim", "estimators", "_native", "_trace", "_engine", "_checks"),
-    *("_select", "_means", "_quantiles", "_hessians", "_chains", "_optimize", "models"),
+    *(
+        "_select",
+        "_means",
+        "_quantiles",
+        "_hessians",
+        "_chains",
+        "_surrogate",
+        "_optimize",
+        "models",
+    ),
 ]
 WITHIN_ESTIMATORS = ["_ir", "_analysis", "rule", "spa", "glr", "_steps", "_hessian"]
 

@@ -10,7 +10,7 @@ from .._checks.diagnostics import (
     Diagnostic,
     Severity,
     gradient_diagnostics,
-    precision_diagnostics,
+    model_diagnostics,
     staircase_diagnostics,
     value_diagnostics,
 )
@@ -20,6 +20,7 @@ from .._engine.moments import Floats, Moments
 from .._engine.runs import Tally, stderr_of
 from ..estimators._steps.propagation import EARLY
 from .job import NEVER_MERGES, ChainJob
+from .problem import ChainProblem
 from .totals import Ratio, Totals, per
 
 _FALSE_ALARMS = 1e-4
@@ -30,9 +31,9 @@ _OPENING_STEPS = 32
 
 
 def method_diagnostics(
-    job: ChainJob, totals: Totals, found: Ratio, pilot: bool = False
+    job: ChainJob, totals: Totals, found: Ratio, leaf: int, pilot: bool = False
 ) -> Iterator[Diagnostic]:
-    """Those that another method may not have.
+    """Those of one parameter's derivative, which another method may not have.
 
     Sums over cycles are skewed by any method, so a `pilot` of them is too short to judge tails.
     """
@@ -49,8 +50,7 @@ def method_diagnostics(
     layout.hidden_jumps = {
         i: c._replace(share=c.share * steps) for i, c in job.hidden_jumps.items()
     }
-    for leaf in rule.wrt:
-        yield from gradient_diagnostics(layout, tally, leaf)
+    yield from gradient_diagnostics(layout, tally, leaf)
     if job.goal.kind != "stationary":
         return
     length = totals.sums.watched[0].max() / totals.counts.max()
@@ -79,14 +79,19 @@ def goal_diagnostics(job: ChainJob, totals: Totals, found: Ratio) -> Iterator[Di
         yield from _transients(job, totals)
 
 
-def opening_diagnostics(job: ChainJob, budget: Budget) -> Iterator[Diagnostic]:
+def opening_diagnostics(
+    posed: ChainProblem, owners: dict[int, ChainJob], budget: Budget, n: int
+) -> Iterator[Diagnostic]:
     """Those that the first steps of a path show, when they are taken as one model."""
-    chain_problem, goal = job.chain_problem, job.goal
-    if job.rule.jumps or far_apart(chain_problem.outline, budget):
-        opening = chain_problem.opening(min(goal.burn_in + goal.steps, _OPENING_STEPS))
-        yield from precision_diagnostics(opening, budget)
-        for leaf in job.rule.wrt if job.rule.jumps else ():
-            yield from staircase_diagnostics(opening, leaf, budget)
+    goal, jumping = posed.goal, [leaf for leaf, job in owners.items() if job.rule.jumps]
+    whole = jumping or far_apart(posed.outline, budget)
+    start = (
+        posed.opening(min(goal.burn_in + goal.steps, _OPENING_STEPS)) if whole else posed.outline
+    )
+    steps = n * (1 if goal.stop else goal.steps)
+    yield from model_diagnostics(start.narrowed(list(owners)), budget, steps)
+    for leaf in jumping:
+        yield from staircase_diagnostics(start, leaf, budget)
 
 
 def _transients(job: ChainJob, totals: Totals) -> Iterator[Diagnostic]:

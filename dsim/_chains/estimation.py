@@ -1,7 +1,8 @@
 """From a chain's goal and a budget to a result: choose, run, check, report."""
 
-import contextlib
+import itertools
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,26 +10,28 @@ import jax
 import numpy as np
 
 from .._chain import Goal, Horizon
-from .._checks.diagnostics import FEW, Diagnostic, Severity
+from .._checks.diagnostics import FEW, Diagnostic
+from .._checks.failures import MethodError
 from .._display.quantities import critical_value
 from .._engine.budget import DEFAULT_N, Budget
+from .._engine.chunks import Span, accumulate, chunks
 from .._engine.moments import Moments
 from .._engine.runs import stderr_of
 from .._means.estimation import shortfall
 from .._model import count_uniforms
 from .._results import Estimate, Gradient
+from .._select.selector import Plan
 from ..estimators import FD, IPA
 from ..estimators._analysis.run import substitute
-from ..estimators._steps.propagation import Limits
+from ..estimators._steps.propagation import Lane
 from ..estimators.errors import NotApplicableError
 from ..estimators.fd import CAVEAT
-from ..estimators.rule import Estimator, Refusal, Rule
-from ..samplers.streams import subkey
-from .choice import candidate_for
+from ..estimators.rule import Estimator
+from .choice import ChainSelector
 from .diagnostics import goal_diagnostics, method_diagnostics, opening_diagnostics
-from .job import ChainJob, MethodError
-from .problem import ChainProblem
-from .totals import Totals
+from .job import ChainJob
+from .problem import ChainProblem, limits_of
+from .totals import Ratio, Totals
 
 _DEFAULT_STEPS, _LEAST_RUNS = 10**7, 512
 _SHORT = 20_000  # uniforms of a horizon that can also be run as one model
@@ -67,101 +70,128 @@ def is_stepwise(model: Any, theta: Any, estimator: Estimator | None, budget: Bud
 
 
 def chain_mean(
-    chain_problem: ChainProblem, budget: Budget, began: float
+    posed: ChainProblem, budget: Budget, began: float
 ) -> tuple[Estimate, list[Diagnostic]]:
-    job = ChainJob.plain(chain_problem, budget.key)
-    totals, stopped = _run(job, budget, slice(0, 1))
-    diagnostics = [*goal_diagnostics(job, totals, totals.ratio()), *shortfall(budget, stopped)]
-    diagnostics += opening_diagnostics(job, budget)
-    return Estimate(
-        **_fields(chain_problem, budget, totals, stopped, diagnostics, began)
-    ), diagnostics
+    job = ChainJob.plain(posed, budget.key)
+    (totals,), stopped = _run([job], budget, slice(0, 1))
+    found = [*goal_diagnostics(job, totals, totals.ratio()), *shortfall(budget, stopped)]
+    found += opening_diagnostics(posed, {}, budget, totals.n)
+    return Estimate(**_fields(posed, budget, totals, stopped, found, began)), found
 
 
 def chain_gradient(
-    chain_problem: ChainProblem, estimator: Estimator | None, budget: Budget, began: float | None
+    posed: ChainProblem, estimator: Estimator | None, budget: Budget, began: float | None
 ) -> tuple[Gradient, list[Diagnostic], list[str]]:
     """The result, what to warn of, and any caveats. With no `began`, planning is not timed."""
-    chain_problem.outline.require_parameters()
-    refused: dict[Rule, str] = {}
-    while not isinstance(estimator, FD):
-        candidate = candidate_for(chain_problem, estimator, budget.key, budget.n, refused)
-        job, since = candidate.job, began or time.perf_counter()
-        try:
-            raw, stopped = _run(job, budget, slice(1, None))
-        except Refusal as refusal:
-            refused[refusal.rule] = str(refusal)
-            continue
-        totals = raw.controlled()
-        found = totals.ratio()
-        own = dict.fromkeys([*method_diagnostics(job, totals, found), *candidate.doubts])
-        diagnostics = [_with_cure(diagnostic, estimator) for diagnostic in own]
-        diagnostics += [*goal_diagnostics(job, raw, found), *shortfall(budget, stopped)]
-        diagnostics += opening_diagnostics(job, budget)
-        method, reason = job.rule.method, candidate.reason + "."
-        return (
-            _gradient(chain_problem, budget, totals, stopped, diagnostics, since, method, reason),
-            diagnostics,
-            [],
+    posed.outline.require_parameters()
+    if isinstance(estimator, FD):
+        return _by_differences(posed, estimator, budget, began)
+    selector = ChainSelector(posed, budget)
+
+    def task(plan: Plan[ChainJob]) -> tuple[Gradient, list[Diagnostic], list[str]]:
+        if plan.failure:
+            raise plan.failure
+        since = began or time.perf_counter()
+        raw, stopped = _run(plan.jobs, budget, slice(1, None))
+        totals = {job: each.controlled() for job, each in zip(plan.jobs, raw, strict=True)}
+        ratios = {job: each.ratio() for job, each in totals.items()}
+        found = plan.with_cures(
+            diagnostic
+            for leaf, job in plan.owners.items()
+            for diagnostic in method_diagnostics(job, totals[job], ratios[job], leaf)
         )
-    return _by_differences(chain_problem, estimator, budget, began)
+        found += selector.disagreements(plan)
+        for job, each in zip(plan.jobs, raw, strict=True):
+            found += goal_diagnostics(job, each, ratios[job])
+        found += [
+            *shortfall(budget, stopped),
+            *opening_diagnostics(posed, plan.owners, budget, raw[0].n),
+        ]
+        found = list(dict.fromkeys(found))
+        owners = {leaf: (ratios[job], job.rule.wrt) for leaf, job in plan.owners.items()}
+        fields = _fields(posed, budget, raw[0], stopped, found, since)
+        fields |= _derivatives(posed, budget, owners, plan.method)
+        return Gradient(**fields, reason=plan.account, rejected=plan.rejected), found, []
+
+    return selector.carry_out(estimator, task)
 
 
 def _by_differences(
-    chain_problem: ChainProblem, method: FD, budget: Budget, began: float | None
+    posed: ChainProblem, method: FD, budget: Budget, began: float | None
 ) -> tuple[Gradient, list[Diagnostic], list[str]]:
-    job, linked = ChainJob.plain(chain_problem, budget.key), chain_problem.linked(IPA(), 1)
-    jumps = any(linked.obstacle(IPA(), leaf) for leaf in linked.wrt)
-    steps, moves = chain_problem.outline.moves(
-        lambda theta: method.steps(theta, jumps, np), method.ends
-    )
+    job, linked = ChainJob.plain(posed, budget.key), posed.linked(IPA(), 1)
+    jumps, wrt = any(linked.obstacle(IPA(), leaf) for leaf in linked.wrt), posed.outline.wrt
+    steps, moves = posed.outline.moves(method, jumps, budget.key)
 
-    def tile(key: int, limits: Limits, span: tuple[int, int]) -> Totals:
-        own, gains = job.tile(key, limits, span), []
-        for number, move in enumerate(moves):
-            theta = substitute(chain_problem.theta, list(move), list(move.values()))
-            shared, other = job.shared._replace(theta=theta), subkey(key, number)
+    def tile(span: Span) -> list[Totals]:
+        limits, gains = limits_of(posed.goal), []
+        own = job.tile(budget.key, limits, span)
+        for move, key in moves:
+            theta = substitute(posed.theta, list(move), list(move.values()))
             try:
-                moved = job.tile(key if method.common else other, limits, span, shared)
+                gains.append(
+                    job.tile(key, limits, span, job.shared._replace(theta=theta)).sums.gain
+                )
             except ValueError as error:
                 raise MethodError(f"FD moved theta by a step, and then: {error}") from None
-            gains.append(moved.sums.gain)
         slope = np.moveaxis(method.slopes(own.sums.gain, np.array(gains), steps), 0, 2)
-        return replace(own, sums=own.sums._replace(slope=slope))
+        return [replace(own, sums=own.sums._replace(slope=slope))]
 
     job.kernel.compile()
     since = began or time.perf_counter()
-    totals, stopped = _run(job, budget, slice(1, None), tile)
-    diagnostics = [*goal_diagnostics(job, totals, totals.ratio()), *shortfall(budget, stopped)]
-    reason = f"{method.reason(jumps)}. {CAVEAT}"
-    return (
-        _gradient(chain_problem, budget, totals, stopped, diagnostics, since, method.name, reason),
-        diagnostics,
-        [CAVEAT],
-    )
+    (totals,), stopped = _run([job], budget, slice(1, None), tile)
+    found = [*goal_diagnostics(job, totals, totals.ratio()), *shortfall(budget, stopped)]
+    found += opening_diagnostics(posed, {}, budget, totals.n)
+    fields = _fields(posed, budget, totals, stopped, found, since)
+    fields |= _derivatives(posed, budget, dict.fromkeys(wrt, (totals.ratio(), wrt)), method.name)
+    return Gradient(**fields, reason=f"{method.reason(jumps)}. {CAVEAT}"), found, [CAVEAT]
 
 
-def _run(job: ChainJob, budget: Budget, columns: slice, task: Any = None) -> tuple[Totals, str]:
-    """The tolerance, if there is one, applies to these columns of the ratio."""
-    tiles: list[Totals] = []
-    stopped = "n"
-    try:
-        with contextlib.closing(job.tiles(budget, task)) as coming:  # type: ignore[type-var]
-            for tile in coming:
-                tiles.append(tile)
-                if (
-                    budget.tolerant
-                    and not tile.steps
-                    and _precise(Totals.joined(tiles), budget, columns)
-                ):
-                    stopped = "tolerance"
-                    break
-    except KeyboardInterrupt:
-        if not tiles:
-            raise
-        stopped = "interrupt"
-    totals = Totals.joined(tiles)
-    if totals.long_run and not totals.sums.gain[0, -1].sum():
+def _run(
+    jobs: list[ChainJob],
+    budget: Budget,
+    columns: slice,
+    tile: Callable[[Span], list[Totals]] | None = None,
+) -> tuple[list[Totals], str]:
+    """Each job's totals over the same replications, and why the run ended.
+
+    Args:
+        columns: Those of the ratio to which a tolerance applies.
+        tile: Runs a span in the place of the jobs themselves.
+    """
+    kernels, limits = [job.kernel.compile() for job in jobs], limits_of(jobs[0].goal)
+    logs: list[list[Lane]] = [[] for _ in jobs]
+
+    def in_turns(span: Span) -> list[Totals]:
+        """The jobs take turns, so that Ctrl-C finds all of them under way."""
+        first = span[0] == 0 and span[1] <= min(kernel.width for kernel in kernels)
+        runs = [
+            job.kernel.slices(job.shared, budget.key, limits, span, log if first else None)
+            for job, log in zip(jobs, logs, strict=True)
+        ]
+        last: list[Any] = [None] * len(jobs)
+        for latest in itertools.zip_longest(*runs):
+            last = [new or old for new, old in zip(latest, last, strict=True)]
+        return [job.totals(*lanes) for job, lanes in zip(jobs, last, strict=True)]
+
+    def merge(so_far: list[list[Totals]] | None, _: Span, new: list[Totals]) -> list[list[Totals]]:
+        return [*(so_far or []), new]
+
+    def joined(tiles: list[list[Totals]]) -> list[Totals]:
+        return [Totals.joined(list(own)) for own in zip(*tiles, strict=True)]
+
+    def enough(tiles: list[list[Totals]]) -> bool:
+        return budget.tolerant and all(_precise(each, budget, columns) for each in joined(tiles))
+
+    def salvage() -> list[list[Totals]] | None:
+        found = [x for job, log in zip(jobs, logs, strict=True) if (x := job.cut_short(list(log)))]
+        return [found] if len(found) == len(jobs) else None
+
+    spans = max(jobs, key=lambda job: job.kernel.work).spans(budget)
+    parts = chunks(tile or in_turns, kernels, budget.n, 1, budget.progress, spans)
+    tiles, stopped = accumulate(parts, merge, enough, salvage)
+    totals = joined(tiles)
+    if totals[0].long_run and not totals[0].sums.gain[0, -1].sum():
         raise ValueError(
             "No step took any time, so there is no mean per unit of it. Check the duration."
         )
@@ -179,36 +209,24 @@ def _precise(totals: Totals, budget: Budget, columns: slice) -> bool:
     return bool(totals.sums.watched[0].sum() >= enough and np.all(moments.support >= FEW))
 
 
-def _with_cure(diagnostic: Diagnostic, estimator: Estimator | None) -> Diagnostic:
-    if diagnostic.severity < Severity.BIASED or estimator is None:
-        return diagnostic
-    return diagnostic._replace(text=f'{diagnostic.text} Use method="auto".')
-
-
-def _gradient(
-    chain_problem: ChainProblem,
+def _derivatives(
+    posed: ChainProblem,
     budget: Budget,
-    totals: Totals,
-    stopped: str,
-    diagnostics: list[Diagnostic],
-    began: float,
+    owners: dict[int, tuple[Ratio, tuple[int, ...]]],
     method: str,
-    reason: str,
-) -> Gradient:
-    estimate, errors = totals.ratio()
-    return Gradient(
-        **_fields(chain_problem, budget, totals, stopped, diagnostics, began),
-        grad=chain_problem.outline.as_gradient(estimate[:, 1:]),
-        grad_stderr=chain_problem.outline.as_gradient(
-            budget.with_rounding(estimate, stderr_of(errors), method)[:, 1:]
-        ),
-        method=method,
-        reason=reason,
-    )
+) -> dict[str, Any]:
+    """`owners` has for each parameter the ratio that holds its derivative, and whose are in it."""
+    blocks = []
+    for leaf in posed.outline.wrt:
+        (estimate, errors), wrt = owners[leaf]
+        both = np.stack([estimate, budget.with_rounding(estimate, stderr_of(errors), method)])
+        blocks.append(both[..., 1:][..., posed.outline.columns_of(leaf, wrt)])
+    grad, stderr = map(posed.outline.as_gradient, np.concatenate(blocks, axis=-1))
+    return {"grad": grad, "grad_stderr": stderr, "method": method}
 
 
 def _fields(
-    chain_problem: ChainProblem,
+    posed: ChainProblem,
     budget: Budget,
     totals: Totals,
     stopped: str,
@@ -217,8 +235,8 @@ def _fields(
 ) -> dict[str, Any]:
     estimate, errors = totals.ratio()
     return {
-        "value": chain_problem.outline.as_output(estimate[:, 0]),
-        "value_stderr": chain_problem.outline.as_output(
+        "value": posed.outline.as_output(estimate[:, 0]),
+        "value_stderr": posed.outline.as_output(
             budget.with_rounding(estimate, stderr_of(errors))[:, 0]
         ),
         "n": totals.n,

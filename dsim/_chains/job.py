@@ -1,5 +1,6 @@
 """A chain's goal under one method: compiled, with the inputs of one call."""
 
+import collections
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks.failures import WHERE_HINT
+from .._checks.failures import WHERE_HINT, MethodError, decode
 from .._checks.hidden_jumps import HiddenJump, find_hidden_jumps, smooth_regions
+from .._checks.tiny_shapes import causes
 from .._engine.backends import Executable
 from .._engine.budget import Budget
-from .._engine.chunks import chunks
+from .._engine.chunks import Span
 from .._engine.inlining import in_precision
 from .._trace.problem import Problem
 from ..estimators import IPA
@@ -26,19 +28,21 @@ from ..samplers.streams import splitmix64, subkey, to_uniform
 from .kernel import ChainKernel, over_lanes
 from .problem import ChainProblem, Shared, limits_of
 from .totals import Totals
+from .unrolling import too_long
 
 _TILE_WORK = 2**34  # about a second: a lane's paths then add up to much the same as another's
 _PILOT_STEPS, _PILOT_WORK = 2048, 2**30
 _OPENING_STEPS = 8
 
+_NOT_FINITE = (
+    "A reward, a duration or a state of the chain is NaN, or one of the first two is infinite. "
+    "Look for a logarithm or a root of a negative number, a division by zero, or a state that "
+    "overflows."
+)
 NEVER_MERGES = (
     "some had not merged after half of the run, so the variance grows with its length. Paths that "
     'start apart must meet on common uniforms. Use method="sf", or raise `steps`.'
 )
-
-
-class MethodError(ValueError):
-    """A fault that arose in a method's own work, and that another method may avoid."""
 
 
 class ChainJob:
@@ -78,17 +82,19 @@ class ChainJob:
     def hidden_jumps(self) -> dict[int, HiddenJump]:
         """Those in the first steps of a path. Their shares are of steps."""
         own = self.problem.built((self.rule, SmoothRegion), lambda: smooth_regions(self.rule))
-        if not (leaves := [leaf for leaf, region in own.items() if region.abrupt]):
+        if not (leaves := [leaf for leaf, region in own.items() if region.suspect]):
             return {}
-        steps = min(self.goal.burn_in + self.goal.steps, _OPENING_STEPS)
-        budget = Budget(
-            0, self.key, devices=self.chain_problem.devices, dtype=self.chain_problem.dtype
-        )
+        steps, budget = min(self.goal.burn_in + self.goal.steps, _OPENING_STEPS), self._budget
         with budget.precision():
             start = self.chain_problem.opening(steps)
             regions = {leaf: smooth_region(start.simulation, leaf) for leaf in leaves}
             found = find_hidden_jumps(start, start.simulation, regions, budget)
         return {leaf: jump._replace(share=jump.share / steps) for leaf, jump in found.items()}
+
+    @property
+    def _budget(self) -> Budget:
+        posed = self.chain_problem
+        return Budget(0, self.key, devices=posed.devices, dtype=posed.dtype)
 
     @functools.cached_property
     def _glimpse(self) -> Totals:
@@ -101,18 +107,11 @@ class ChainJob:
             goal = replace(goal, steps=min(goal.steps, max(_PILOT_STEPS, 4 * goal.burn_in)))
         return self.tile(subkey(self.key ^ 2**63, 1), limits_of(goal), span)
 
-    def tile(
-        self,
-        key: int,
-        limits: Limits,
-        span: tuple[int, int],
-        shared: Any = None,
-        log: list[Lane] | None = None,
-    ) -> Totals:
-        kernel = self.kernel.compile()
-        return self._totals(*kernel.tile(shared or self.shared, key, limits, span, log))
+    def tile(self, key: int, limits: Limits, span: Span, shared: Any = None) -> Totals:
+        slices = self.kernel.compile().slices(shared or self.shared, key, limits, span)
+        return self.totals(*collections.deque(slices, maxlen=1)[0])
 
-    def _totals(self, lanes: Lane, counts: Any, ticks: int) -> Totals:
+    def totals(self, lanes: Lane, counts: Any, ticks: int) -> Totals:
         sums = jax.tree.map(lambda x: x[..., counts > 0], lanes.sums)
         checks = sums.watched[len(sums.watched) - len(self.rule.checks) :].sum(axis=-1)
         self.rule.enforce_checks(checks / max(sums.watched[0].sum(), 1))
@@ -125,32 +124,7 @@ class ChainJob:
             )
         return Totals(sums, counts[counts > 0], ticks, self.goal.long_run, self.rule.baseline)
 
-    def tiles(self, budget: Budget, task: Any = None) -> Iterator[Totals]:
-        """The run, in parts. `task` takes the place of `tile`, with its first arguments.
-
-        Ctrl-C before the first part is done may yield what there is of it, and is then raised.
-        """
-        self.kernel.compile()
-        limits, spans = limits_of(self.goal), self._spans(budget)
-        log: list[Lane] = []
-
-        def chunk(span: tuple[int, int]) -> Totals:
-            if task:
-                return task(budget.key, limits, span)  # type: ignore[no-any-return]
-            first = span[0] == 0 and span[1] <= self.kernel.width  # with one path to a lane
-            return self.tile(budget.key, limits, span, log=log if first else None)
-
-        try:
-            with chunks(chunk, [self.kernel], budget.n, 1, budget.progress, spans) as results:
-                for _, totals in results:
-                    log.clear()
-                    yield totals
-        except KeyboardInterrupt:
-            if totals_so_far := self._cut_short(list(log)):
-                yield totals_so_far
-            raise
-
-    def _cut_short(self, log: list[Lane]) -> Totals | None:
+    def cut_short(self, log: list[Lane]) -> Totals | None:
         """Stationary paths that are well past their burn-in are a shorter run of the same goal.
 
         Their earlier sums take the place of the segments, so that a transient still shows.
@@ -168,20 +142,20 @@ class ChainJob:
             gain=np.stack([log[i].sums.gain[0] for i in places]),
             slope=np.stack([log[i].sums.slope[0] for i in places]),
         )
-        totals = self._totals(log[-1]._replace(sums=sums), used.astype(int), 0)
+        totals = self.totals(log[-1]._replace(sums=sums), used.astype(int), 0)
         return replace(totals, steps=tuple(counted[places]))
 
     def failure(self, code: int) -> Exception:
         goal, method = self.goal, self.rule.method.upper()
-        if code < 0:
-            fault = self.rule.simulation.faults[-code - 1]
-            return MethodError(f"{method} reran the step {self.rule.reruns}, and then: {fault}")
+        if code < PHANTOM_FAULTS:
+            return decode(self.rule, code)
         if PHANTOM_FAULTS < code < Failure.NOT_FINITE:
             fault = self.chain_problem.plain.simulation.faults[code - PHANTOM_FAULTS - 1]
             return MethodError(f"{method} followed a phantom path, and then: {fault}")
-        if code < PHANTOM_FAULTS:
-            fault = self.rule.simulation.faults[code - 1]
-            return Refusal(self.rule, str(fault)) if fault.refusal else ValueError(str(fault))
+        if code == Failure.NOT_FINITE:
+            with self._budget.precision():
+                hints = causes(self.chain_problem.outline)
+            return ValueError("\n".join([_NOT_FINITE, *hints]))
         if code == Failure.TANGENT_DIFFERS:
             return Refusal(
                 self.rule,
@@ -190,26 +164,20 @@ class ChainJob:
             )
         if code == Failure.PHANTOM_TOO_LONG and not goal.stop:
             return Refusal(self.rule, f"{method} cannot follow every phantom: {NEVER_MERGES}")
-        limit = (
-            f"had not stopped after max_steps = {goal.steps:,}, and to cut it off would be a bias"
-        )
-        causes: dict[int, str] = {
-            Failure.NOT_FINITE: "A reward, a duration or a state of the chain is NaN, or one of "
-            "the first two is infinite. Look for a logarithm or a root of a negative number, a "
-            "division by zero, or a state that overflows.",
+        texts: dict[int, str] = {
             Failure.NEGATIVE_DURATION: "A step's duration, the third value that it returns, is "
             "negative. Return the time that the step takes.",
-            Failure.TOO_LONG: f"A path {limit}. Raise max_steps, unless the path may never stop, "
-            "as in a queue with a load of 1 or more: then there is no mean.",
-            Failure.PHANTOM_TOO_LONG: f"A phantom path of {method} {limit}. Raise max_steps.",
+            Failure.TOO_LONG: too_long(goal),
+            Failure.PHANTOM_TOO_LONG: f"A phantom path of {method} had not stopped after max_steps "
+            f"= {goal.steps:,}, and to cut it off would be a bias. Raise max_steps.",
             Failure.STATE_DIFFERS: "A cycle ended in another state than the first, so the cycles "
             "are not independent and their ratio would be biased. Let the condition hold in just "
             "one state and start there, with nothing else in it (a clock, a count); or use "
             "`stationary`.",
         }
-        return (MethodError if code == Failure.PHANTOM_TOO_LONG else ValueError)(causes[code])
+        return (MethodError if code == Failure.PHANTOM_TOO_LONG else ValueError)(texts[code])
 
-    def _spans(self, budget: Budget) -> Iterator[tuple[int, int]]:
+    def spans(self, budget: Budget) -> Iterator[tuple[int, int]]:
         """At least two, for two cores. With a tolerance they start small."""
         width, steps = self.kernel.width, float(self.goal.burn_in + self.goal.steps)
         if self.goal.stop:

@@ -1,6 +1,6 @@
 """Compiles a walk into a loop over ticks of many lanes, and runs tiles of replications on it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine.backends import Devices, Executable, Function, Runner, on_cpu
+from .._engine.chunks import Span
 from .._engine.moments import shares
 from ..estimators._ir.cost import peak_bytes, power_of_two_below, program_work, require_memory
 from ..estimators._ir.program import Program, trace
@@ -103,15 +104,11 @@ class ChainKernel:
         lanes, passed = self._executable(given, lanes)
         return lanes, int(passed.max())
 
-    def tile(
-        self,
-        shared: Any,
-        key: int,
-        limits: Limits,
-        span: tuple[int, int],
-        log: list[Lane] | None = None,
-    ) -> tuple[Lane, Any, int]:
-        """The lanes after a span of replications, how many each ran, and the ticks that it took.
+    def slices(
+        self, shared: Any, key: int, limits: Limits, span: Span, log: list[Lane] | None = None
+    ) -> Iterator[tuple[Lane, Any, int]]:
+        """Runs a span of replications. Yields, after each call, the lanes, how many replications
+        each is to run, and the ticks so far.
 
         `log` gets the lanes after 1, 2, 4, 8... calls, and ends with the latest.
         """
@@ -123,4 +120,4 @@ class ChainKernel:
             if log is not None:
                 log[calls.bit_length() :] = [lanes]
             total, calls = total + passed, calls + 1
-        return lanes, counts, total
+            yield lanes, counts, total

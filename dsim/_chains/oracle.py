@@ -1,5 +1,6 @@
 """A chain's replications and their derivatives, as a function for a compiled loop."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ from jax import Array
 from .._chain import Goal
 from .._engine.backends import across
 from .._engine.budget import Budget
+from .._select.selector import Plan
 from ..estimators.errors import NotApplicableError
 from ..estimators.rule import Estimator
-from .choice import candidate_for
+from .choice import ChainSelector
 from .job import ChainJob
 from .problem import ChainProblem, limits_of
 
@@ -74,5 +76,12 @@ def oracle(
         if not derivatives:
             job = ChainJob.plain(chain_problem, key)
             return Oracle(job, np.zeros((0, job.kernel.walk.gains, 0)))
-        candidate = candidate_for(chain_problem, estimator, key, _PILOT_N, {})
-        return Oracle(candidate.job, candidate.job.pilot(_PILOT_N).coefficients())
+        selector = ChainSelector(chain_problem, replace(budget, n=_PILOT_N), together=True)
+        return selector.carry_out(estimator, _piloted)
+
+
+def _piloted(plan: Plan[ChainJob]) -> Oracle:
+    if plan.failure:
+        raise plan.failure
+    job = plan.jobs[0]
+    return Oracle(job, job.pilot(_PILOT_N).coefficients())

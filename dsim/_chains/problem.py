@@ -81,14 +81,18 @@ class ChainProblem:
         self.diffuse = self._closure(self._diffused)
         self._marked(self.plain)
 
-    def linked(self, estimator: Estimator, window: int) -> Problem:
+    def linked(
+        self, estimator: Estimator, window: int, wrt: tuple[int, ...] | None = None
+    ) -> Problem:
         """The step, with a tangent for each part of the state that the method moves.
 
         The long-run mean does not depend on where cycles are cut, so their ends are no jumps. But
         SPA must see them, in case a jump in the next step lies in the same place.
         """
         stops = self.goal.kind != "regenerative" or isinstance(estimator, SPA)
-        pose = functools.partial(self._steps, wrt=self.outline.wrt, window=window, stops=stops)
+        pose = functools.partial(
+            self._steps, wrt=wrt or self.outline.wrt, window=window, stops=stops
+        )
 
         def moved(links: frozenset[int]) -> frozenset[int]:
             problem = self._marked(pose(links))
@@ -209,7 +213,8 @@ class ChainProblem:
         self, links: frozenset[int], wrt: Sequence[int], window: int, stops: bool
     ) -> Problem:
         entry = self._example(links, wrt)._replace(last=np.array(True) if window > 1 else None)
-        return self._problem(_window, window * self.uniforms, entry, window=window, stops=stops)
+        step = self._problem(_window, window * self.uniforms, entry, window=window, stops=stops)
+        return step.narrowed(wrt) if wrt else step
 
     def _problem(
         self, function: Callable, uniforms: int, *entry: _Entry, **options: Any

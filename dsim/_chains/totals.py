@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._engine.moments import Floats
-from .._means.job import regression
+from .._means.baselines import regression
 from ..estimators._steps.propagation import Sums
 
 _LANES_FOR_A_CONTROL = 16

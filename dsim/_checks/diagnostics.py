@@ -22,9 +22,12 @@ from ..estimators._analysis.run import Divisor
 from ..estimators._analysis.simulation import Simulation
 from ..estimators._ir.source import is_library, location
 from ..estimators.errors import BiasWarning, VarianceWarning
+from ..estimators.rule import Rule
 from .columns import Columns
+from .hidden_jumps import HiddenJump
 from .precision import lost_spread
 from .staircases import find_staircase
+from .tiny_shapes import doubts
 
 FEW = 10  # a variance that rests on fewer values is a guess
 _FALSE_ALARMS = 1e-7
@@ -44,14 +47,8 @@ class Diagnostic(NamedTuple):
     severity: Severity
     text: str
     shared_by: tuple[str, ...] = ()  # other methods that would have it too
-    sign: Literal["", "edge", "silence", "staircase"] = (
-        ""  # for callers that know when one is harmless
-    )
-
-    @property
-    def in_a_pilot(self) -> str:
-        """As the reason against a method."""
-        return f'whose pilot showed: "{self.text.partition(". ")[0].rstrip(".")}"'
+    # For callers that know when one of these kinds is harmless.
+    sign: Literal["", "edge", "silence", "staircase"] = ""
 
     def warn(self) -> None:
         warn(self.text, BiasWarning if self.severity >= Severity.BIASED else VarianceWarning)
@@ -81,13 +78,21 @@ def value_diagnostics(job: Columns, tally: Tally) -> Iterator[Diagnostic]:
                 f"All replications gave the same value of {name}, so its error bar is 0. If it "
                 f"can vary, the event is too rare for this n. {cure}",
             )
-    yield from shared_noise(problem)
     if _off_centre(job, moments, job.places.residual):
         yield Diagnostic(
             Severity.BIASED,
             "SPA is biased: `conditional` does not have the mean of the model, so it is not a "
             "conditional expectation of it.",
         )
+
+
+def model_diagnostics(problem: Problem, budget: Budget, n: int) -> Iterator[Diagnostic]:
+    """What is wrong with the model itself, whatever the method, if it is run n times."""
+    yield from shared_noise(problem)
+    yield from precision_diagnostics(problem, budget)
+    with budget.precision():
+        texts = doubts(problem, problem.wrt, n)
+    yield from (Diagnostic(Severity.BIASED, text) for text in texts)
 
 
 def shared_noise(problem: Problem) -> Iterator[Diagnostic]:
@@ -185,17 +190,30 @@ def _hidden_jumps(job: Columns, moments: Moments, leaf: int) -> Iterator[Diagnos
             what = "a divisor, or the argument of a logarithm, that crosses zero"
             causes.append(f"{what} at {divisor.line}.")
     n = moments.count if job.budget.tolerant else max(moments.count, job.budget.n)
-    if not causes and (jump := job.hidden_jumps.get(leaf)) and n * jump.share < FEW:
-        causes.append(
+    yield from hidden_jump_diagnostics(
+        rule, leaf, None if causes else job.hidden_jumps.get(leaf), n
+    )
+    yield from (_biased_by(rule, leaf, cause) for cause in causes)
+
+
+def hidden_jump_diagnostics(
+    rule: Rule, leaf: int, jump: HiddenJump | None, n: int
+) -> Iterator[Diagnostic]:
+    """A steep slope does no harm if enough of the n replications land on it."""
+    if jump and n * jump.share < FEW:
+        yield _biased_by(
+            rule,
+            leaf,
             "a jump that compares nothing, or a slope so steep that hardly a replication lands on "
-            f"it{jump.line and ', probably at '}{jump.line}. A jump that is written "
-            "as a comparison (`jnp.where`, `jnp.sign`) can be followed."
+            f"it{jump.line and ', probably at '}{jump.line}. A jump that is written as a "
+            "comparison (`jnp.where`, `jnp.sign`) can be followed.",
         )
-    for cause in causes:
-        name = rule.simulation.names[leaf]
-        text = f"{rule.method.upper()} may be biased: {name} moves {cause}"
-        by_laws = () if _only_through_laws(rule.simulation, leaf) else ("sf", "mvd")
-        yield Diagnostic(Severity.BIASED, text, shared_by=("ipa", "glr", "spa", *by_laws))
+
+
+def _biased_by(rule: Rule, leaf: int, cause: str) -> Diagnostic:
+    text = f"{rule.method.upper()} may be biased: {rule.simulation.names[leaf]} moves {cause}"
+    by_laws = () if _only_through_laws(rule.simulation, leaf) else ("sf", "mvd")
+    return Diagnostic(Severity.BIASED, text, shared_by=("ipa", "glr", "spa", *by_laws))
 
 
 def no_variance(method: str, name: str, divisor: Divisor) -> str:

@@ -9,15 +9,20 @@ from .._model import arrange_uniforms
 from .._trace.problem import Problem
 from ..estimators._ir.endless import Endless
 from ..estimators.rule import Refusal, Rule
+from .tiny_shapes import causes
 
 _COUNTED_WORK = 2**32
 
 WHERE_HINT = (
-    "The usual cause is the untaken branch of a `where`: in `jnp.where(x > 0, jnp.sqrt(x), 0)` "
-    "its NaN slope is multiplied by 0 and stays NaN. Guard the argument too, as in "
-    "`jnp.sqrt(jnp.where(x > 0, x, 1.0))`. A root of exactly 0 does the same, and so does a "
-    'gap in the support of a law of your own, which needs method="sf".'
+    "The usual cause is an infinite or NaN slope in a value that is then discarded, as "
+    "`jnp.where(x > 0, y, 0)` discards y: the slope is multiplied by 0 and stays NaN. Guard the "
+    "argument too, as in `jnp.sqrt(jnp.where(x > 0, x, 1.0))`. A root of exactly 0 does the same, "
+    'and so does a gap in the support of a law of your own, which needs method="sf".'
 )
+
+
+class MethodError(ValueError):
+    """A failure in a method's own work, which another method may avoid."""
 
 
 class ReplicationError(ValueError):
@@ -31,6 +36,7 @@ class ReplicationError(ValueError):
     replication: int
     u: Any
     _in_the_model: bool  # so that no other method would fare better
+    _fault: Any
 
 
 class _Job(Protocol):
@@ -42,6 +48,18 @@ class _Job(Protocol):
     def split(self, columns: Any) -> Any: ...
 
     def columns_of(self, leaf: int) -> slice: ...
+
+
+def decode(rule: Rule, code: int) -> ValueError:
+    """The error that a rule's run reports by a code. A negative one comes from a rerun."""
+    fault = rule.simulation.faults[abs(code) - 1]
+    if fault.refusal:
+        return Refusal(rule, str(fault), fault.turns)
+    if code < 0:
+        return MethodError(
+            f"{rule.method.upper()} reran the model {rule.reruns}, and then: {fault}"
+        )
+    return ValueError(str(fault))
 
 
 def explain(job: _Job, key: int, start: int, count: int, total: int) -> Exception:
@@ -70,12 +88,10 @@ def explain(job: _Job, key: int, start: int, count: int, total: int) -> Exceptio
     number, sample, code = first
     if np.isfinite(sample.value).all() and (refusal := job.rule.refusal(sample.checks)):
         return refusal
-    fault = job.rule.simulation.faults[abs(code) - 1] if code else None
-    if fault and fault.refusal:
-        return Refusal(job.rule, str(fault), fault.turns)
-    cause = str(fault) if fault else _not_finite(job, sample)
-    if code < 0:
-        cause = f"{job.rule.method.upper()} reran the model {job.rule.reruns}, and then: {cause}"
+    cause = decode(job.rule, code) if code else _not_finite(job, sample)
+    if isinstance(cause, Refusal):
+        return cause
+    hints = [] if code else causes(job.problem)
     flat = kernel.uniforms_of(key, number)[: job.rule.simulation.u.size]
     shown = f" (u = {flat.tolist()})" if flat.size <= 6 else ""
     counted = f"{failed:,} of {'' if end == total else 'the first '}{end:,} replications, first "
@@ -83,7 +99,9 @@ def explain(job: _Job, key: int, start: int, count: int, total: int) -> Exceptio
         f"{cause}\nThis hit {counted if failed else ''}"
         f"replication {number}{shown}. To reproduce it, call the model on "
         "this error's attribute `u`, inside `with jax.enable_x64():`."
+        + "".join(f"\n{hint}" for hint in hints)
     )
+    error._fault = job.rule.simulation.faults[abs(code) - 1] if code else None
     error.replication, error.u = number, arrange_uniforms(job.problem.model.uniforms, flat)
     error._in_the_model = code > 0 or not (code or np.isfinite(sample.value).all())
     return error

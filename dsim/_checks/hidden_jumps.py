@@ -20,7 +20,7 @@ from .._engine.kernel import Kernel, Recorder
 from .._engine.moments import Floats
 from .._trace.problem import Problem
 from ..estimators._analysis.hidden_jumps import ProbeRun, SmoothRegion, smooth_region
-from ..estimators._analysis.run import generic, substitute
+from ..estimators._analysis.run import Run, generic, substitute
 from ..estimators._analysis.simulation import Simulation
 from ..estimators._ir.source import location
 from ..estimators.rule import Rule
@@ -61,8 +61,9 @@ def find_hidden_jumps(
 ) -> dict[int, HiddenJump]:
     """For each parameter that has one.
 
-    Abrupt operations get a kernel of their own and a close look. Mere bends get a glance, if
-    `own` has a kernel whose first columns are the outputs, and its inputs.
+    Operations with a pole or a plateau, such as a division or `tanh`, are checked on 4,096 paths.
+    Kinks and other functions are checked on 512. For those, `own` may give a compiled kernel whose
+    first columns are the outputs, and its inputs.
     """
     key, found = budget.aside(0, 4).key, dict[int, HiddenJump]()
     if abrupt := {leaf: region for leaf, region in regions.items() if region.abrupt}:
@@ -77,11 +78,20 @@ def find_hidden_jumps(
         probe = _Probe(kernel, inputs, key, lines, 4096, 2**-9, True, slopes)
         found |= probe.hidden_jumps(list(abrupt))
     bent = [leaf for leaf, c in regions.items() if c.bends and not (c.abrupt or c.jumps)]
-    if own and bent:
-        found |= _Probe(*own, key, [""] * simulation.output.size, 512, 2**-4, False).hidden_jumps(
-            bent
-        )
+    if bent:
+        own = own or (_plain_kernel(problem, simulation, budget), problem.inputs)
+        probe = _Probe(*own, key, [""] * simulation.output.size, 512, 2**-4, False)
+        found |= probe.hidden_jumps(bent)
     return found
+
+
+def _plain_kernel(problem: Problem, simulation: Simulation, budget: Budget) -> Kernel:
+    def replication(*given: Array) -> tuple:
+        outputs, aux = Run(simulation).start(given[:-1], given[-1])
+        return outputs, aux.fault
+
+    options = problem.inputs, simulation.u.size, "mc", budget.devices
+    return problem.built((Run, simulation, budget.devices), lambda: Kernel(replication, *options))
 
 
 def _marked(

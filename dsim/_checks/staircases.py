@@ -1,5 +1,6 @@
 """Runs the search for a staircase, and measures its steps."""
 
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,7 +33,8 @@ class Staircase(NamedTuple):
 
 def find_staircase(problem: Problem, leaf: int, budget: Budget) -> Staircase | None:
     """The staircase in a parameter, if the program allows one and a pilot finds its steps."""
-    if not problem.built((staircase, leaf), lambda: staircase(problem.simulation, leaf)):
+    allowed = problem.built(staircase, lambda: cache(partial(staircase, problem.simulation)))
+    if not allowed(leaf):
         return None
     try:
         simulation = with_enough_turns(problem, budget)

@@ -12,7 +12,9 @@ from ..estimators._ir.cost import memory_limit, power_of_two_below
 from .backends import Devices, on_cpu
 from .halting import workers
 
+S = TypeVar("S")
 T = TypeVar("T")
+Span = tuple[int, int]  # the first of some replications, and how many they are
 
 _LEAST_WORK, _MOST_WORK = 2**25, 2**31  # of a chunk: from milliseconds to a fraction of a second
 _LEAST_TILES = 128  # merging the moments of a chunk takes as long as running a few
@@ -30,18 +32,18 @@ class Sized(Protocol):
 
 @contextlib.contextmanager
 def chunks(
-    task: Callable[[tuple[int, int]], T],
+    task: Callable[[Span], T],
     kernels: Sequence[Sized],
     total: int,
     streams: int,
     progress: bool | None,
-    spans: Iterable[tuple[int, int]] | None = None,
-) -> Iterator[Iterator[tuple[tuple[int, int], T]]]:
+    spans: Iterable[Span] | None = None,
+) -> Iterator[Iterator[tuple[Span, T]]]:
     """`task((start, count))` for consecutive spans of replications, in order."""
     threads = _threads(kernels)
     bar = progress_bar(progress, total=total * streams, unit=" replications", unit_scale=True)
 
-    def results(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
+    def results(spans: Iterable[Span]) -> Iterator[tuple[Span, T]]:
         coming = iter(spans)
         first = list(itertools.islice(coming, 2))
         # Hosts must make the same calls in the same order, so there no thread may run ahead.
@@ -50,10 +52,10 @@ def chunks(
             yield span, result
             bar.update(span[1] * streams)
 
-    def in_turn(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
+    def in_turn(spans: Iterable[Span]) -> Iterator[tuple[Span, T]]:
         return ((span, task(span)) for span in spans)
 
-    def in_threads(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], T]]:
+    def in_threads(spans: Iterable[Span]) -> Iterator[tuple[Span, T]]:
         submitted = ((span, pool.submit(task, span)) for span in spans)
         ahead = collections.deque(itertools.islice(submitted, 2 * threads))
         while ahead:
@@ -65,9 +67,35 @@ def chunks(
         yield results(spans or spans_for(kernels, total, streams))
 
 
+def accumulate(
+    parts: contextlib.AbstractContextManager[Iterator[tuple[Span, T]]],
+    merge: Callable[[S | None, Span, T], S | None],
+    enough: Callable[[S], bool] = lambda so_far: False,
+    salvage: Callable[[], S | None] = lambda: None,
+) -> tuple[S, str]:
+    """The run loop: merges the `chunks` in order. Returns their total, and why the run ended.
+
+    `merge` gets and gives `None` until there is a result worth keeping. If Ctrl-C comes before
+    that, `salvage` may give one from the unfinished work.
+    """
+    so_far: S | None = None
+    try:
+        with parts as results:
+            for span, result in results:
+                so_far = merge(so_far, span, result)
+                if so_far is not None and enough(so_far):
+                    return so_far, "tolerance"
+    except KeyboardInterrupt:
+        if (kept := salvage() if so_far is None else so_far) is None:
+            raise
+        return kept, "interrupt"
+    assert so_far is not None
+    return so_far, "n"
+
+
 def spans_for(
     kernels: Sequence[Sized], total: int, streams: int, tolerant: bool = False
-) -> Iterator[tuple[int, int]]:
+) -> Iterator[Span]:
     """With a tolerance they grow with what is done, so a long run overshoots by an eighth."""
     width, devices, start = max(kernel.width for kernel in kernels), kernels[0].devices, 0
     each = (

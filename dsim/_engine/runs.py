@@ -12,7 +12,7 @@ import numpy as np
 
 from ..estimators._ir.cost import power_of_two_below
 from .budget import Budget
-from .chunks import chunks, spans_for
+from .chunks import Span, accumulate, chunks, spans_for
 from .kernel import Kernel
 from .moments import Floats, Moments
 
@@ -97,26 +97,23 @@ def run(
     def chunk(span: tuple[int, int]) -> list[list[Moments]]:
         return [[job.kernel.moments(job.inputs, key, *span) for key in keys] for job in jobs]
 
-    began, so_far = time.perf_counter(), Outcome([], 0, "n", 0)
-    kernels = [job.kernel for job in jobs]
+    def merge(so_far: Outcome | None, span: Span, found: list[list[Moments]]) -> Outcome:
+        for job, streams in zip(jobs, found, strict=True):
+            for key, moments in zip(keys, streams, strict=True):
+                if not moments.finite:
+                    raise job.failure(key, *span, total)
+        tallies = list(map(Tally.of, found))
+        tallies = list(map(operator.add, so_far.tallies, tallies)) if so_far else tallies
+        for job, tally in zip(jobs, tallies, strict=True):
+            job.verify(tally.pooled)
+        return Outcome(tallies, sum(span) * len(keys), "n", time.perf_counter() - began)
+
+    def enough(so_far: Outcome) -> bool:
+        balanced = len(keys) == 1 or (so_far.n // len(keys)).bit_count() == 1
+        return bool(precise and balanced and precise(so_far.tallies))
+
+    began, kernels = time.perf_counter(), [job.kernel for job in jobs]
     spans = spans_for(kernels, total, len(keys), tolerant=bool(precise))
-    try:
-        with chunks(chunk, kernels, total, len(keys), budget.progress, spans) as results:
-            for (start, count), result in results:
-                for job, streams in zip(jobs, result, strict=True):
-                    for key, moments in zip(keys, streams, strict=True):
-                        if not moments.finite:
-                            raise job.failure(key, start, count, total)
-                new, done = list(map(Tally.of, result)), start + count
-                tallies = list(map(operator.add, so_far.tallies, new)) if start else new
-                for job, tally in zip(jobs, tallies, strict=True):
-                    job.verify(tally.pooled)
-                so_far = Outcome(tallies, done * len(keys), "n", time.perf_counter() - began)
-                balanced = len(keys) == 1 or done.bit_count() == 1
-                if precise and balanced and precise(tallies):
-                    return replace(so_far, stopped="tolerance")
-    except KeyboardInterrupt:
-        if not so_far.n:
-            raise
-        return replace(so_far, stopped="interrupt")
-    return so_far
+    parts = chunks(chunk, kernels, total, len(keys), budget.progress, spans)
+    outcome, stopped = accumulate(parts, merge, enough)
+    return replace(outcome, stopped=stopped)

@@ -13,7 +13,7 @@ from ..estimators import SPA
 from ..estimators._hessian.slopes import Slope, slopes_for
 from ..estimators.errors import NotApplicableError
 from ..estimators.rule import Estimator
-from .parts import FirstStep, Part, narrowed, worst
+from .parts import FirstStep, Part, worst
 
 _ADVICE = re.compile(r"\s(Use method=|Leave the parameter out).*$")
 
@@ -57,7 +57,7 @@ class RowSelection:
 
     def _first_step(self, slope: Slope, rows: list[int]) -> None:
         try:
-            step = FirstStep.tried(narrowed(self.problem, rows), slope, self.budget)
+            step = FirstStep.tried(self.problem.narrowed(sorted(rows)), slope, self.budget)
         except (NotApplicableError, ReplicationError) as error:
             for leaf in rows:
                 self.errors[leaf].append(error)

@@ -1,7 +1,6 @@
 """Some rows of a Hessian: a first-order estimator, posed as a model and differentiated."""
 
 import contextlib
-import copy
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -76,7 +75,7 @@ class Part:
         slope, guard, doubts = step
         estimator = slope.second_step(guard.rule, estimator)
         with _as_refusals(guard):
-            derived = narrowed(_slope_problem(slope, guard, baseline), columns)
+            derived = _slope_problem(slope, guard, baseline).narrowed(columns)
             pilot, diagnostics, _ = estimate_gradient(derived, estimator, guard.budget, None, False)
         return cls(guard, derived, estimator, pilot, pilot, [])._with(pilot, doubts, diagnostics)
 
@@ -133,13 +132,6 @@ def _as_refusals(guard: Job) -> Iterator[None]:
     except (ValueError, NotImplementedError) as error:
         what = f"With the {guard.rule.method.upper()} derivative as the model's output"
         raise NotApplicableError(f"{what}: {error}") from error
-
-
-def narrowed(problem: Problem, leaves: Sequence[int]) -> Problem:
-    """The same problem, with a gradient that is a dict over these places."""
-    other = copy.copy(problem)
-    other.differentiate({leaf: leaf for leaf in leaves})
-    return other
 
 
 def _slope_problem(slope: Slope, guard: Job, baseline: Floats) -> Problem:

@@ -1,9 +1,9 @@
 """From a problem and a budget to a result: plan, run, check, report."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .._checks.diagnostics import (
     Diagnostic,
     Severity,
     gradient_diagnostics,
-    precision_diagnostics,
+    model_diagnostics,
     staircase_diagnostics,
     value_diagnostics,
 )
@@ -20,13 +20,12 @@ from .._display.quantities import critical_value
 from .._engine.budget import Budget
 from .._engine.runs import Outcome, Tally, run
 from .._results import Estimate, Gradient
+from .._select.selector import Plan
 from .._trace.problem import Problem
 from ..estimators import IPA
-from ..estimators.rule import Estimator, Refusal
-from .choice import Plan, Refused, advice, plan_for
+from ..estimators.rule import Estimator
+from .choice import MeanSelector
 from .job import Job
-
-T = TypeVar("T")
 
 _LEAST_FOR_TOLERANCE = 1024
 _LEAST_FOR_NO_VARIANCE = 2**20
@@ -47,7 +46,7 @@ def estimate_mean(
 
     outcome = run([job], budget, precise if budget.tolerant else None)
     diagnostics = [*value_diagnostics(job, outcome.tallies[0]), *shortfall(budget, outcome.stopped)]
-    diagnostics += precision_diagnostics(problem, budget)
+    diagnostics += model_diagnostics(problem.narrowed(()), budget, outcome.n)
     return Estimate(**_common(job, outcome, diagnostics, time.perf_counter() - began)), diagnostics
 
 
@@ -67,19 +66,6 @@ def _owned(plan: Plan, tallies: list[Tally]) -> list[tuple[int, Job, Tally]]:
     return [(leaf, job, tallies[plan.jobs.index(job)]) for leaf, job in plan.owners.items()]
 
 
-def with_plan(
-    problem: Problem, estimator: Estimator | None, budget: Budget, task: Callable[[Plan], T]
-) -> T:
-    """Plans again each time that the task shows a rule not to apply."""
-    refused: Refused = {}
-    while True:
-        plan = plan_for(problem, estimator, budget, refused)
-        try:
-            return task(plan)
-        except Refusal as refusal:
-            refused[refusal.rule] = refusal
-
-
 def estimate_gradient(
     problem: Problem,
     estimator: Estimator | None,
@@ -97,7 +83,7 @@ def estimate_gradient(
         seconds = time.perf_counter() - began if began else measured.outcome.seconds
         return as_gradient(measured, seconds), measured.diagnostics, plan
 
-    return with_plan(problem, estimator, budget, task)
+    return MeanSelector(problem, budget).carry_out(estimator, task)
 
 
 def as_gradient(measured: Measurement, seconds: float) -> Gradient:
@@ -108,6 +94,7 @@ def as_gradient(measured: Measurement, seconds: float) -> Gradient:
         grad_stderr=problem.as_jacobian({i: job.block(_stderr(job, t), i) for i, job, t in parts}),
         method=plan.method,
         reason=plan.account,
+        rejected=plan.rejected,
     )
 
 
@@ -132,7 +119,7 @@ def measure(plan: Plan, budget: Budget, value: bool) -> Measurement:
 def judged(plan: Plan, outcome: Outcome, budget: Budget, value: bool = True) -> Measurement:
     diagnostics = list(value_diagnostics(plan.jobs[0], outcome.tallies[0])) if value else []
     diagnostics += shortfall(budget, outcome.stopped)
-    diagnostics += precision_diagnostics(plan.jobs[0].problem, budget)
+    diagnostics += model_diagnostics(plan.jobs[0].problem, budget, outcome.n) if value else ()
     return Measurement(plan, outcome, diagnostics + plan_diagnostics(plan, outcome.tallies))
 
 
@@ -141,13 +128,7 @@ def plan_diagnostics(plan: Plan, tallies: list[Tally]) -> list[Diagnostic]:
     found = [Diagnostic(Severity.BIASED, job.rule.bias) for job in plan.jobs if job.rule.bias]
     for leaf, job, tally in _owned(plan, tallies):
         found += gradient_diagnostics(job, tally, leaf)
-    diagnostics = []
-    for diagnostic in dict.fromkeys(found):
-        tried = [*diagnostic.shared_by, *(job.rule.method for job in plan.jobs)]
-        cure = advice(plan.jobs[0].problem, tried) if diagnostic.severity == Severity.BIASED else ""
-        diagnostics.append(
-            diagnostic._replace(text=f"{diagnostic.text} {cure}".strip(), shared_by=())
-        )
+    diagnostics = plan.with_cures(found)
     for leaf, job in plan.owners.items():
         if job.rule.jumps:
             diagnostics += staircase_diagnostics(job.problem, leaf, job.budget)

@@ -16,10 +16,10 @@ from .._engine.kernel import Kernel
 from .._engine.moments import Moments
 from .._engine.runs import run
 from .._results import Gradient
+from .._select.selector import Plan
 from .._trace.problem import Problem
 from ..estimators._analysis.run import substitute
 from ..estimators._ir.cost import power_of_two_below
-from .choice import Plan
 from .estimation import as_gradient, judged
 from .job import Job
 

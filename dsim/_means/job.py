@@ -21,6 +21,7 @@ from .._trace.problem import Problem
 from ..estimators._analysis.hidden_jumps import SmoothRegion
 from ..estimators._ir.cost import power_of_two_below
 from ..estimators.rule import TUNING_SIZE, Rule, Tuning
+from .baselines import centred, regression
 
 _PILOT = (512, 4096)  # the least and the most replications
 _PILOT_WORK, _PILOT_BYTES = 2**31, 2**25
@@ -110,7 +111,7 @@ class Job(Columns):
             mean = sample.value.mean(axis=-1, keepdims=True)
             spread = sample.value.std(axis=-1, keepdims=True)
             if len(fitted) == 1:
-                score = _centred(sample.scores[0])
+                score = centred(sample.scores[0])
                 slope = np.vecdot(sample.derivative, score) / np.vecdot(score, score)
                 # A score that is all rounding error must not get a huge coefficient.
                 plausible = abs(slope - mean) <= 100 * spread
@@ -122,20 +123,3 @@ class Job(Columns):
                 fitted[1:] = regression(sample.derivative, controls)
                 fitted[1 : 1 + len(sample.scores)] *= spread
         self.inputs[-1] = np.nan_to_num(fitted, posinf=0, neginf=0)
-
-
-def _centred(x: Floats) -> Floats:
-    """Exactly zero where x is constant along its last axis."""
-    x = x - x[..., :1]
-    x -= x.mean(axis=-1, keepdims=True)
-    return x
-
-
-def regression(y: Floats, controls: Floats) -> Floats:
-    """For each output and parameter, the coefficient of each control. Negligible ones get none."""
-    x = np.nan_to_num(_centred(controls), posinf=0, neginf=0)
-    norms = np.sqrt((x**2).sum(axis=-1))
-    norms = np.where(norms > 1e-4 * np.sqrt((y**2).sum(axis=-1)) + 1e-300, norms, np.inf)
-    x /= norms[..., None]
-    inverse = np.linalg.pinv(np.einsum("ampn,bmpn->mpab", x, x), rcond=1e-9, hermitian=True)
-    return np.einsum("mpab,bmp->amp", inverse, np.einsum("bmpn,mpn->bmp", x, y)) / norms

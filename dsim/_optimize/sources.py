@@ -18,18 +18,21 @@ from .._checks.diagnostics import (
     precision_diagnostics,
     staircase_diagnostics,
 )
+from .._checks.failures import MethodError, decode
 from .._engine.backends import Runner, across
 from .._engine.budget import DEFAULT_N, Budget
 from .._engine.runs import Tally, run
-from .._means.choice import Refused, advice, plan_for
+from .._means.baselines import mean_of_others
+from .._means.choice import MeanSelector
 from .._means.estimation import plain_job
 from .._means.job import Job
 from .._model import Model
+from .._select.selector import Refused
 from .._trace.arguments import check_parameter, lists_as_arrays, select
 from .._trace.problem import Problem, View
 from ..estimators import IPA
 from ..estimators._analysis.run import substitute
-from ..estimators.rule import Estimator, Rule, Sample
+from ..estimators.rule import Estimator, Refusal, Rule, Sample
 from ..optim._layout import Layout
 from ..optim._oracle import Query
 from ..samplers.streams import Stream, directions_for
@@ -147,16 +150,13 @@ class ModelSource(Source):
         if not recipe.derivatives:
             return [plain_job(problem, recipe.budget)], {}
         obvious = IPA() if not self.refused and _only_pathwise(problem) else None
-        plan = plan_for(problem, recipe.estimator or obvious, recipe.budget, self.refused)
+        plan = MeanSelector(problem, recipe.budget, self.refused).plan(recipe.estimator or obvious)
         if plan.failure:
             raise plan.failure
         return plan.jobs, plan.owners
 
     def _narrowed(self, posed: Problem) -> Problem:
-        problem = copy.copy(posed)
-        if omitted := self.recipe.omitted:
-            problem.differentiate([x for i, x in enumerate(posed.wrt) if i not in omitted])
-        return problem
+        return posed.narrowed([x for i, x in enumerate(posed.wrt) if i not in self.recipe.omitted])
 
     def _moved(self, inputs: list[Any], x: Any, levels: Any) -> list[Any]:
         places = [*self.posed.wrt, *self.posed.view_places.values()]
@@ -219,34 +219,33 @@ class ModelSource(Source):
         if not (job.rule.baseline and sampling == "mc" and n > 1):
             return sample
         # The fitted baseline goes stale as theta moves. The mean of the others does not.
-        others = (sample.value.sum(axis=-1, keepdims=True) - sample.value) / (n - 1)
+        others = mean_of_others(sample.value, axis=-1)
         change = (inputs[-1][0][..., None] - others[:, None]) * sample.scores[0]
         return sample._replace(derivative=sample.derivative + change)
 
-    def _decode(self, code: int) -> tuple[Rule, str, bool]:
-        """The rule, what it met, and whether another might not."""
+    def _decode(self, code: int) -> ValueError:
+        """What a job met. It is a `Refusal` if another method might not."""
         kind, number = divmod(code, _JOBS)
         rule = self.jobs[number].rule
-        name = rule.method.upper()
         if kind == _DOUBT:
-            return rule, f"{name} may be biased at an edge, or at a divisor's zero.", True
+            text = f"{rule.method.upper()} may be biased at an edge, or at a divisor's zero."
+            return Refusal(rule, text)
         if kind < _FAULTS:
-            return rule, f"{name} does not apply: {rule.checks[kind - _CHECKS].text}", True
+            return rule.refusal_by(rule.checks[kind - _CHECKS])
         number, rerun = divmod(kind - _FAULTS, 2)
-        fault = rule.simulation.faults[number - 1]
-        text = f"{name} reran the model {rule.reruns}, and then: " * rerun + str(fault)
-        return rule, text, fault.refusal or bool(rerun)
+        error = decode(rule, -number if rerun else number)
+        return Refusal(rule, str(error)) if isinstance(error, MethodError) else error
 
     def explain(self, code: int) -> str:
-        _, text, of_method = self._decode(code)
-        return text + (' Try method="spsa".' if of_method else " Or keep theta away with `bounds`.")
+        of_method = isinstance(error := self._decode(code), Refusal)
+        cure = 'Try method="spsa".' if of_method else "Or keep theta away with `bounds`."
+        return f"{error} {cure}"
 
     def mended(self, x: Any, levels: Any, code: int) -> Source | None:
-        rule, text, of_method = self._decode(code)
-        if not of_method:
+        if not isinstance(refusal := self._decode(code), Refusal):
             return None
         try:
-            refused = self.refused | {rule: text}
+            refused = self.refused | {refusal.rule: refusal}
             return ModelSource(self._at(x, levels), self.recipe, refused)
         except ValueError:
             if code // _JOBS != _DOUBT:
@@ -262,6 +261,7 @@ class ModelSource(Source):
 
     def _diagnostics(self, x: Any, levels: Any) -> Iterator[Diagnostic]:
         problem = self._narrowed(self._at(x, levels))
+        selector, automatic = MeanSelector(problem, self.recipe.budget), not self.recipe.estimator
         found = list(precision_diagnostics(problem, self.recipe.budget))
         for leaf in (leaf for leaf, job in self.owners.items() if job.rule.jumps):
             found += staircase_diagnostics(problem, leaf, self.recipe.budget)
@@ -279,7 +279,7 @@ class ModelSource(Source):
                 found.append(Diagnostic(Severity.FAILED, str(error).partition("\n")[0]))
             for severity, text, shared_by, _ in found:
                 if severity == Severity.BIASED:
-                    text += " " + advice(problem, [*shared_by, old.rule.method])
+                    text += " " + selector.advice([*shared_by, old.rule.method], automatic)
                 yield Diagnostic(severity, f"At the result: {text}")
 
 

@@ -9,15 +9,16 @@ import numpy as np
 
 from .._checks.diagnostics import Diagnostic, Severity, derivative_tails
 from .._engine.budget import Budget
+from .._engine.chunks import Span, accumulate
 from .._engine.moments import Floats, Moments
-from .._means.choice import Plan
-from .._means.estimation import plan_diagnostics, with_plan
+from .._means.choice import MeanSelector
+from .._means.estimation import plan_diagnostics
+from .._select.selector import Plan
 from .._trace.problem import Problem
 from ..estimators import FD, GLR, IPA, SF
 from ..estimators._ir.cost import require_memory
 from ..estimators.fd import CAVEAT
 from ..estimators.rule import Estimator, Parts
-from ..samplers.streams import subkey
 from .levels import TailEstimates
 from .order_statistics import Ranks
 from .ranking import Outputs, Ranking, rank_of
@@ -47,9 +48,8 @@ def estimate_batches(
 ) -> TailEstimates:
     if isinstance(estimator, FD):
         return _by_differences(problem, estimator, budget, batches)
-    return with_plan(
-        problem, estimator, budget, lambda plan: _by_parts(problem, plan, budget, batches)
-    )
+    selector = MeanSelector(problem, budget)
+    return selector.carry_out(estimator, lambda plan: _by_parts(problem, plan, budget, batches))
 
 
 def quantile_by_batches(
@@ -115,7 +115,10 @@ def _by_parts(problem: Problem, plan: Plan, budget: Budget, batches: Batches) ->
     found = _run(problem, sources, budget, batches, statistics, plan.method)
     biases = [t for t in plan_diagnostics(plan, pilots) if t.severity >= Severity.BIASED]
     return replace(
-        found, reason=found.reason + plan.account, diagnostics=biases + found.diagnostics
+        found,
+        reason=found.reason + plan.account,
+        rejected=plan.rejected,
+        diagnostics=biases + found.diagnostics,
     )
 
 
@@ -123,11 +126,9 @@ def _by_differences(
     problem: Problem, method: FD, budget: Budget, batches: Batches
 ) -> TailEstimates:
     jumps = any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt)
-    steps, moves = problem.moves(lambda theta: method.steps(theta, jumps, np), method.ends)
+    steps, moves = problem.moves(method, jumps, budget.key)
     sources = [(Recording(problem, budget), budget.key)]
-    for number, changes in enumerate(moves):
-        key = budget.key if method.common else subkey(budget.key, number)
-        sources.append((Recording(problem, budget, changes=changes), key))
+    sources += [(Recording(problem, budget, changes=changes), key) for changes, key in moves]
 
     def statistics(blocks: list[Floats]) -> tuple[Floats, Floats]:
         value, *moved = map(batches.values, blocks)
@@ -146,32 +147,27 @@ def _run(
     method: str,
 ) -> TailEstimates:
     """`statistics` gets each source's rows in whole batches."""
-    size, stopped = batches.size, "n"
+    size = batches.size
     numbers = sum(var.size for source, _ in sources for var in source.kernel.program.outputs)
     require_memory(40 * numbers * size, f"A batch of {size:,} replications", "Make it smaller.")
-    moments: Moments | None = None
     waiting: list[list[Floats]] = []
-    try:
-        with recorded(sources, budget.n // size * size, budget.progress) as found:
-            for rows in found:
-                waiting.append(rows)
-                if not (count := sum(each[0].shape[-1] for each in waiting) // size):
-                    continue
-                joined = [np.concatenate(x, axis=-1) for x in zip(*waiting, strict=True)]
-                waiting = [[x[:, count * size :] for x in joined]]
-                value, grad = statistics(
-                    [x[:, : count * size].reshape(-1, count, size) for x in joined]
-                )
-                new = Moments.of(
-                    np.concatenate([value[:, :, None], grad], axis=2).reshape(-1, count)
-                )
-                moments = moments + new if moments else new
-    except KeyboardInterrupt:
-        if not moments or moments.count < 2:
-            raise
-        stopped = "interrupt"
-    assert moments
-    places = np.arange(len(moments.mean)).reshape(*value.shape[:2], -1)
+
+    def merge(so_far: Moments | None, _: Span, rows: list[Floats]) -> Moments | None:
+        waiting.append(rows)
+        count = sum(each[0].shape[-1] for each in waiting) // size
+        if count < (1 if so_far else 2):  # an error bar needs two
+            return so_far
+        joined = [np.concatenate(x, axis=-1) for x in zip(*waiting, strict=True)]
+        waiting[:] = [[x[:, count * size :] for x in joined]]
+        value, grad = statistics([x[:, : count * size].reshape(-1, count, size) for x in joined])
+        new = Moments.of(np.concatenate([value[:, :, None], grad], axis=2).reshape(-1, count))
+        return so_far + new if so_far else new
+
+    moments, stopped = accumulate(
+        recorded(sources, budget.n // size * size, budget.progress), merge
+    )
+    shape = problem.simulation.output.size, len(batches.ranks), -1
+    places = np.arange(len(moments.mean)).reshape(shape)
     both = moments.mean, np.sqrt(moments.variance / moments.count)
     form = "symmetric" if batches.symmetric else "standard"
     return TailEstimates(

@@ -19,9 +19,10 @@ from .._checks.diagnostics import Diagnostic, Severity, derivative_tails
 from .._engine.budget import DEFAULT_N, Budget
 from .._engine.moments import Floats, Moments
 from .._engine.runs import SECTIONS, Tally, run, stderr_of
-from .._means.choice import Plan
-from .._means.estimation import Measurement, measure, with_plan
+from .._means.choice import MeanSelector
+from .._means.estimation import Measurement, measure
 from .._means.job import Job
+from .._select.selector import Plan
 from .._trace.problem import Problem, View
 from ..estimators import FD, IPA
 from ..estimators._ir.cost import power_of_two_below
@@ -45,6 +46,7 @@ class TailEstimates:
     reason: str
     diagnostics: list[Diagnostic]
     density: tuple[Floats, ...] = field(default=())
+    rejected: dict[str, str] = field(default_factory=dict)
 
 
 class _Means(NamedTuple):
@@ -176,7 +178,7 @@ class _Sensitivity:
 
         # The pilots must see the tail, so they get their full size however small n is.
         planning = replace(budget, n=max(budget.n, DEFAULT_N))
-        self.measured = with_plan(problem, estimator, planning, task)
+        self.measured = MeanSelector(problem, planning).carry_out(estimator, task)
         plan, tallies = self.measured.plan, self.measured.outcome.tallies
         self.sections = min(tally.most_sections for tally in tallies)
         self.means = self._gather(plan, tallies, lambda tally: tally.pooled.mean)
@@ -187,7 +189,16 @@ class _Sensitivity:
         method, reason, dof = plan.method, f"{how}: {plan.account}", self.sections - 1
         diagnostics = self.measured.diagnostics
         return TailEstimates(
-            value, grad, outcome.n, dof, outcome.stopped, method, reason, diagnostics, density
+            value,
+            grad,
+            outcome.n,
+            dof,
+            outcome.stopped,
+            method,
+            reason,
+            diagnostics,
+            density,
+            plan.rejected,
         )
 
     def _gather(self, plan: Plan, tallies: list[Tally], of: Callable[[Tally], Floats]) -> _Means:

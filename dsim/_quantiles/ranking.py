@@ -96,7 +96,7 @@ class Outputs:
         recording = Recording(self.problem, self.budget)
         sources = [(recording, key) for key in self.keys]
         with recorded(sources, self.points, self.budget.progress) as found:
-            blocks = (np.stack(rows, axis=1) for rows in found)
+            blocks = (np.stack(rows, axis=1) for _, rows in found)
             if self.n * self.problem.simulation.output.size <= _KEPT:
                 self._kept = [np.concatenate(list(blocks), axis=-1)]
             yield from self._kept or blocks

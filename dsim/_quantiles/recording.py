@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._engine.budget import Budget
-from .._engine.chunks import chunks
+from .._engine.chunks import Span, chunks
 from .._engine.kernel import Recorder
 from .._means.estimation import plain_job
 from .._means.job import Job
@@ -67,14 +67,12 @@ class Recording:
         )
 
 
-@contextlib.contextmanager
 def recorded(
     sources: Sequence[tuple[Recording, int]], total: int, progress: bool | None
-) -> Iterator[Iterator[list[Any]]]:
+) -> contextlib.AbstractContextManager[Iterator[tuple[Span, list[Any]]]]:
     """The rows of each recording on its own key, for consecutive spans of replications."""
 
-    def chunk(span: tuple[int, int]) -> list[Any]:
+    def chunk(span: Span) -> list[Any]:
         return [recording.rows(key, *span) for recording, key in sources]
 
-    with chunks(chunk, [recording.kernel for recording, _ in sources], total, 1, progress) as found:
-        yield (rows for _, rows in found)
+    return chunks(chunk, [recording.kernel for recording, _ in sources], total, 1, progress)

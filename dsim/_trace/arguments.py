@@ -22,8 +22,9 @@ def check_model(model: Any) -> Model:
     if not isinstance(model, Model) and (hasattr(model, "horizon") or hasattr(model, "chain")):
         raise TypeError(
             f"Expected a model, but got {model!r}. Of a chain, this function takes "
-            "`horizon(steps)`. `gradient`, `expectation`, `compare` and `minimize` also take "
-            "`until(...)`, `regenerative(...)` and `stationary(...)`."
+            "`horizon(steps)`, and but for `surrogate` also `until(stop)`. `gradient`, "
+            "`expectation`, `cdf`, `compare` and `minimize` also take `regenerative(...)` and "
+            "`stationary(...)`."
         )
     if not isinstance(model, Model):
         raise TypeError(

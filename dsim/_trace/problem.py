@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model import Model, arrange_uniforms, count_uniforms, traces_of
-from ..estimators import GLR, SF, SPA
+from .._model import arrange_uniforms, count_uniforms, traces_of
+from ..estimators import FD, GLR, SF, SPA
 from ..estimators._analysis.run import substitute
 from ..estimators._analysis.simulation import Simulation
 from ..estimators._ir.cost import require_memory
@@ -20,6 +20,7 @@ from ..estimators._ir.program import Traced, Var, trace
 from ..estimators.errors import NotApplicableError
 from ..estimators.rule import Estimator, Rule
 from ..samplers import Distribution
+from ..samplers.streams import subkey
 from .arguments import (
     as_array,
     check_model,
@@ -161,7 +162,7 @@ class Problem:
     _options: dict[Any, tuple]  # the keys of the functions and laws given to estimators
 
     def __init__(
-        self, model: Model, theta: Any, args: Any = (), wrt: Any = None, view: View | None = None
+        self, model: Any, theta: Any, args: Any = (), wrt: Any = None, view: View | None = None
     ) -> None:
         self.model, self.view = check_model(model), view or View(_output, {})
         if not isinstance(args, tuple | list):
@@ -213,6 +214,17 @@ class Problem:
     def differentiate(self, wanted: Any) -> None:
         """Instead of what `wrt` said: a pytree of places among the inputs."""
         self.wanted, self.wrt = wanted, tuple(jax.tree.leaves(wanted))
+
+    def narrowed(self, places: Sequence[int]) -> "Problem":
+        """The same problem, with a gradient that is a dict over these places among the inputs."""
+        other = copy.copy(self)
+        other.wanted, other.wrt = {place: place for place in places}, tuple(places)
+        return other
+
+    @property
+    def program_key(self) -> Hashable:
+        """Equal for problems of one traced program. It is `None` if that holds outer tracers."""
+        return self._trace.key  # type: ignore[no-any-return]
 
     def edited(self) -> bool:
         """Whether the model now traces to another program, unless it draws outside of `u`."""
@@ -273,19 +285,20 @@ class Problem:
         sizes, place = [var.size for var in self.simulation.variables(wrt)], wrt.index(leaf)
         return slice(sum(sizes[:place]), sum(sizes[: place + 1]))
 
-    def moves(self, step: Callable, ends: Sequence[float]) -> tuple[Any, list[dict[int, Any]]]:
-        """A step for each number of `wrt`; and the changes of the inputs that move each in turn by
-        these multiples of its step.
+    def moves(self, method: FD, jumps: bool, key: int) -> tuple[Any, list[tuple[dict, int]]]:
+        """The step of each number of `wrt`; and the further runs of a finite difference, each as
+        the inputs that it changes and the key of its uniforms.
         """
         steps, changes = [], []
         for leaf in self.wrt:
             theta = np.asarray(self.inputs[leaf])
-            for index, size in np.ndenumerate(step(theta)):
+            for index, size in np.ndenumerate(method.steps(theta, jumps, np)):
                 move = np.zeros(theta.shape)
                 move[index] = size
                 steps.append(size)
-                changes += [{leaf: theta + end * move} for end in ends]
-        return np.array(steps), changes
+                changes += [{leaf: theta + end * move} for end in method.ends]
+        keys = (key if method.common else subkey(key, i) for i in range(len(changes)))
+        return np.array(steps), list(zip(changes, keys, strict=True))
 
     def as_gradient(self, flat: Any) -> Any:
         """As `as_jacobian`, from an array with those joined parameters as its last axis."""

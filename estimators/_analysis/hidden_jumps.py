@@ -39,6 +39,11 @@ class SmoothRegion(NamedTuple):
     bends: bool
     jumps: bool
 
+    @property
+    def suspect(self) -> bool:
+        """Whether a hidden jump is worth looking for."""
+        return bool(self.abrupt or (self.bends and not self.jumps))
+
 
 def smooth_region(simulation: Simulation, leaf: int, held: Iterable[Node] = ()) -> SmoothRegion:
     theta, flow, reach = simulation.variables([leaf]), simulation.flow, simulation.jumps.reach

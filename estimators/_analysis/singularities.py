@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._ir.flow import Edge, Flow
 from .._ir.primitives import ELEMENTWISE, TRANSCENDENTAL
-from .._ir.program import CONTROL, Const, Node, Program, Var
+from .._ir.program import CONTROL, Const, Node, Program, Var, rewrite
 
 # Where the slope in the first operand is infinite.
 INFINITE_SLOPES: dict[str, Callable[..., Array]] = {
@@ -143,7 +143,7 @@ def predicates_first(program: Program) -> Program:
     for side in risky_sides(program, Flow(program)):
         for node in side.nodes:
             waits.setdefault(node, []).append(side.predicate)
-    return _reordered(program, waits) if waits else program
+    return rewrite(program, lambda body: _reordered(body, waits)) if waits else program
 
 
 def _reordered(program: Program, waits: dict[Node, list[Var]]) -> Program:
@@ -155,7 +155,5 @@ def _reordered(program: Program, waits: dict[Node, list[Var]]) -> Program:
         while ready := [n for n in waiting if missing.isdisjoint([*n.reads, *waits.get(n, ())])]:
             waiting.remove(node := ready[0])
             missing.difference_update(node.outputs)
-            if node.name in CONTROL:
-                node = replace(node, bodies=tuple(_reordered(b, waits) for b in node.bodies))
             nodes.append(node)
     return replace(program, nodes=tuple(nodes))

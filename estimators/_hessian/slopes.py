@@ -150,9 +150,8 @@ class Differences(Slope):
     """Finite differences. The steps are constants, so that the second step does not move them."""
 
     def constants(self, rule: Rule, inputs: Inputs, tuned: Inputs) -> Sequence[Any]:
-        size = abs(np.concatenate([np.ravel(inputs[i]) for i in rule.wrt]))
-        default = 0.01 * np.where(size == 0, 1, size)
-        return [np.full(size.shape, self.estimator.step or default, float)]
+        theta = np.concatenate([np.ravel(inputs[i]) for i in rule.wrt]).astype(float)
+        return [replace(self.estimator, common=True).steps(theta, True, np)]
 
     def formula(
         self, rule: Rule, retracer: Retracer, inputs: Inputs, constants: Inputs, b: Array, u: Array

@@ -6,6 +6,7 @@ the rows that come out are kept in the carry.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 
 from .flow import prune
 from .primitives import ELEMENTWISE
-from .program import CONTROL, Const, Node, Program, Var, emit
+from .program import Const, Node, Program, Var, emit, rewrite
 
 _FOLDS: dict[str, tuple[Callable, Callable, float]] = {
     "reduce_sum": (jnp.sum, jnp.add, 0.0),
@@ -24,21 +25,13 @@ _FOLDS: dict[str, tuple[Callable, Callable, float]] = {
 
 
 def fuse(program: Program) -> Program:
-    for rewrite in (_fold_outputs, _absorb_inputs):
-        program = _at_every_scan(prune(program), rewrite)
+    for change in (_fold_outputs, _absorb_inputs):
+        program = rewrite(prune(program), partial(_at_each_scan, change))
     return prune(program)
 
 
-def _at_every_scan(program: Program, rewrite: Callable[[Program, Node], Program]) -> Program:
-    for scan in [node for node in program.nodes if node.name == "scan"]:
-        program = rewrite(program, scan)
-    nodes = (
-        replace(node, bodies=tuple(_at_every_scan(body, rewrite) for body in node.bodies))
-        if node.name in CONTROL
-        else node
-        for node in program.nodes
-    )
-    return replace(program, nodes=tuple(nodes))
+def _at_each_scan(change: Callable[[Program, Node], Program], program: Program) -> Program:
+    return reduce(change, [node for node in program.nodes if node.name == "scan"], program)
 
 
 class _Step:
@@ -111,11 +104,11 @@ def _folds_first_axis(node: Node) -> bool:
 
 
 def _fold(node: Node, row: Var, inside: list[Node]) -> tuple[Var, ...]:
-    (reduce, combine, neutral), (last,) = _FOLDS[node.name], node.outputs
+    (collapse, combine, neutral), (last,) = _FOLDS[node.name], node.outputs
     axes = tuple(axis - 1 for axis in node.params["axes"] if axis)
 
     def update(total: jax.Array, x: jax.Array) -> Any:
-        return combine(total, (reduce(x, axes) if axes else x).astype(last.dtype))
+        return combine(total, (collapse(x, axes) if axes else x).astype(last.dtype))
 
     before = Var(last.shape, last.dtype)
     first = Const(last.shape, last.dtype, np.full(last.shape, neutral, last.dtype))

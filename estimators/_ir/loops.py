@@ -2,25 +2,20 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import primitives
 
-from .program import CONTROL, Const, Node, Program, Var, emit
+from .program import Const, Node, Program, Var, emit, replace_nodes
 
 
 def bound_loops(program: Program, turns: int, wanted: Callable[[Node], bool]) -> Program:
     """Turns after the last do nothing. The scan's parameter `going` names the flag for this."""
-    nodes: list[Node] = []
-    for node in program.nodes:
-        bound = node.name == "while" and wanted(node)
-        if node.name in CONTROL:
-            node = replace(node, bodies=tuple(bound_loops(b, turns, wanted) for b in node.bodies))
-        nodes.append(_as_scan(node, turns) if bound else node)
-    return replace(program, nodes=tuple(nodes))
+    return replace_nodes(
+        program, lambda x: [_as_scan(x, turns) if x.name == "while" and wanted(x) else x]
+    )
 
 
 def _as_scan(loop: Node, turns: int) -> Node:

@@ -8,8 +8,9 @@ the version of JAX.
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -99,6 +100,25 @@ class Program:
             yield node, around
             for body in node.bodies:
                 yield from body.walk((*around, node))
+
+
+def rewrite(program: Program, change: Callable[[Program], Program]) -> Program:
+    """Applies `change` to the program, and then to each loop and branch in the result."""
+    program = change(program)
+    nodes = (
+        replace(node, bodies=tuple(rewrite(body, change) for body in node.bodies))
+        if node.name in CONTROL
+        else node
+        for node in program.nodes
+    )
+    return replace(program, nodes=tuple(nodes))
+
+
+def replace_nodes(program: Program, change: Callable[[Node], Sequence[Node]]) -> Program:
+    """The program with `change(node)` in the place of each node, at any depth."""
+    return rewrite(
+        program, lambda body: replace(body, nodes=tuple(chain(*map(change, body.nodes))))
+    )
 
 
 class Traced(NamedTuple):

@@ -1,9 +1,8 @@
 """A simulation as a loss function, for the user's own `jax.grad`."""
 
-import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,26 +11,23 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._checks.diagnostics import no_variance, warn
-from ._checks.tiny_shapes import TinyShapes
-from ._means.choice import LADDER, advice, refusal
-from ._model import Model
-from ._trace.arguments import check_count, check_method, check_model
-from ._trace.problem import Problem
-from .estimators import IPA, SF
-from .estimators._analysis.divisors import hides_a_sign
-from .estimators._analysis.edges import edge_prone
-from .estimators._analysis.run import Aux, Branches, substitute
-from .estimators._distributional import Distributional
-from .estimators._ir.loops import bound_loops
-from .estimators.errors import BiasWarning, NotApplicableError, VarianceWarning
-from .estimators.rule import TUNING_SIZE, Estimator, Rule, Tuning, weighted
-from .optim._defaults import standard_settings
-from .samplers.settings import under
-from .samplers.streams import to_uniform
+from .._checks.diagnostics import Diagnostic, Severity, shared_noise
+from .._means.baselines import mean_of_others
+from .._model import Model
+from .._select.selector import Plan
+from .._trace.arguments import check_count, check_method, check_model
+from .._trace.problem import Problem
+from ..estimators import IPA, SF
+from ..estimators._analysis.edges import edge_prone
+from ..estimators._analysis.run import Branches, substitute
+from ..estimators.errors import NotApplicableError
+from ..estimators.rule import TUNING_SIZE, Estimator, Rule, Tuning, weighted
+from ..optim._defaults import standard_settings
+from ..samplers.settings import under
+from ..samplers.streams import to_uniform
+from .checks import first_checks, watch, watch_shapes
+from .choice import SurrogateSelector
 
-_LEAST_LEVEL = 0.01
-_MANY_PARAMETERS = 64
 _STILL = 100  # in units of rounding: the slope of a probability that has rounded to 0 or 1
 _UNBOUNDED = ("log", "log1p", "fast_log", "fast_log1p", "div")
 
@@ -45,12 +41,27 @@ def surrogate(
     is differentiated. It can be jitted and mapped, and computes in the caller's precision.
     A second derivative raises. A replication that fails makes the result NaN, with a warning.
 
+    When it is first differentiated, it looks for hidden jumps and staircases as `gradient` does.
+
     Args:
         method: As in `gradient`, but "auto" chooses from the model's structure, without a pilot.
         args: The data to use when the call gives none.
     """
     check_model(model)
     estimator, count = check_method(method), check_count(n, least=1)
+    checked: set[tuple] = set()
+
+    def is_new(problem: Problem, wrt: tuple[int, ...]) -> bool:
+        new = (problem.program_key, wrt) not in checked
+        checked.add((problem.program_key, wrt))
+        return new
+
+    def planned(problem: Problem, wrt: tuple[int, ...]) -> Plan:
+        plan = SurrogateSelector(problem.narrowed(wrt)).plan(estimator)
+        biases = (Diagnostic(Severity.BIASED, job.rule.bias) for job in plan.jobs if job.rule.bias)
+        for diagnostic in plan.with_cures(biases):
+            diagnostic.warn()
+        return plan
 
     @under(standard_settings)
     def loss(theta: Any, key: Array, *data: Any) -> Any:
@@ -58,13 +69,19 @@ def surrogate(
         dtype = getattr(key, "dtype", float)
         if not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
             raise TypeError(f"key must be a JAX key, such as jax.random.key(0), but is {key!r}.")
+        for diagnostic in shared_noise(problem) if is_new(problem, ()) else ():
+            diagnostic.warn()
 
         @jax.custom_jvp
         @under(standard_settings)
         def mean(inputs: list[Array], key: Array) -> Array:
-            _watch_shapes(problem, inputs, (), count)
+            watch_shapes(problem, inputs, (), count)
             importance = isinstance(estimator, SF) and estimator.proposal is not None
-            rule = _rule(problem, estimator, problem.wrt) if importance else problem.rule(IPA(), ())
+            rule = (
+                planned(problem, problem.wrt).jobs[0].rule
+                if importance
+                else problem.rule(IPA(), ())
+            )
             return _batch_mean(rule, inputs, jax.random.split(key)[0], count)
 
         @functools.partial(mean.defjvp, symbolic_zeros=True)
@@ -72,10 +89,18 @@ def surrogate(
         def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             (inputs, key), (speeds, _) = primals, tangents
             wrt = tuple(i for i, speed in enumerate(speeds) if not isinstance(speed, SymbolicZero))
+            plan = planned(problem, wrt)
+            if is_new(problem, wrt):
+                pairs = zip(problem.inputs, inputs, strict=True)
+                given = [x if isinstance(own, jax.core.Tracer) else own for own, x in pairs]
+                for diagnostic in first_checks(problem, plan, given):
+                    diagnostic.warn()
             inputs = [_only_once(x) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in inputs]
-            _watch_shapes(problem, inputs, wrt, count)
-            rules = [_rule(problem, estimator, wrt)] if estimator else _choose(problem, wrt)
-            results = [_differentiate(rule, inputs, speeds, key, count) for rule in rules]
+            watch_shapes(problem, inputs, wrt, count)
+            results = []
+            for job in plan.jobs:
+                own = {i: speeds[i] * (plan.owners[i] is job) for i in job.rule.wrt}
+                results.append(_differentiate(job.rule, inputs, own, key, count))
             return results[0][0], sum(tangent for _, tangent in results)  # type: ignore[return-value]
 
         return problem.as_output(mean(list(map(jnp.asarray, problem.inputs)), key))
@@ -96,65 +121,8 @@ def _(primals: tuple, tangents: tuple) -> tuple:
     )
 
 
-def _rule(problem: Problem, estimator: Any, wrt: tuple[int, ...]) -> Rule:
-    problem.differentiate(wrt)
-    try:
-        rule = problem.rule(estimator, wrt)
-    except NotApplicableError as error:
-        raise NotApplicableError(f"{error} {advice(problem, [estimator.name])}") from None
-    if rule.bias:
-        warn(f"{rule.bias} {advice(problem, [estimator.name])}", BiasWarning)
-    return _reversible(estimator, rule)
-
-
-def _reversible(estimator: Estimator, rule: Rule) -> Rule:
-    """JAX goes only forwards through a `while` loop, once for each parameter.
-
-    A loop that draws afresh cannot outlast the uniforms, so for many parameters it becomes a scan.
-    """
-    simulation = rule.simulation
-    if rule.shape[1] <= _MANY_PARAMETERS or rule.mode or rule.possible_modes() != ["forward"]:
-        return rule
-    loops = {node for draw in simulation.fresh for node in simulation.around[draw]}
-    program = bound_loops(simulation.program, simulation.u.size + 2, loops.__contains__)
-    bounded = simulation.rewritten(program)
-    bounded.fresh = simulation.fresh  # the same draws, but their counter is now hidden in a branch
-    with contextlib.suppress(NotApplicableError):
-        other = estimator.rule(bounded, rule.wrt)
-        if "reverse" in other.possible_modes():
-            return other
-    return rule
-
-
-def _choose(problem: Problem, wrt: tuple[int, ...]) -> list[Rule]:
-    """The first method on the ladder that nothing speaks against; one for all, if possible."""
-    doubtful: list[Rule] = []
-    for estimator in (each for rung in LADDER for each in rung):
-        # SPA and GLR cure no doubt: they are for the jumps that nothing else can handle.
-        needless = doubtful and not isinstance(estimator, Distributional)
-        if needless or any(problem.obstacle(estimator, leaf) for leaf in wrt):
-            continue
-        with contextlib.suppress(NotApplicableError):
-            if not any(_doubt(rule := _reversible(estimator, problem.rule(estimator, wrt)))):
-                return [rule]
-            doubtful.append(rule)
-    if doubtful:
-        return [min(doubtful, key=_doubt)]
-    if len(wrt) == 1:
-        problem.differentiate(wrt)
-        raise refusal(problem, wrt[0])
-    half = len(wrt) // 2
-    return [*_choose(problem, wrt[:half]), *_choose(problem, wrt[half:])]
-
-
-def _doubt(rule: Rule) -> tuple[bool, bool]:
-    """Whether a division may hide a jump, and whether a score may meet an edge."""
-    hidden = any(hides_a_sign(rule.simulation.flow, divisor) for divisor in rule.divisors)
-    return hidden, rule.scored and any(edge_prone(*item) for item in rule.held)
-
-
 def _differentiate(
-    rule: Rule, inputs: list[Array], speeds: Sequence[Any], key: Array, n: int
+    rule: Rule, inputs: list[Array], speeds: dict[int, Array], key: Array, n: int
 ) -> tuple[Array, Array]:
     key, for_tuning = jax.random.split(key)
     constants = _tuned(rule, rule.tuning, inputs, for_tuning) if rule.tuning else []
@@ -243,57 +211,7 @@ def _batch_mean(
         weights = jnp.exp(aux.log_weight)[:, None]
         values = weighted(weights, values)
         if rule.baseline and n > 1:  # each replication's baseline is the mean of the others
-            others = lax.stop_gradient(values.sum(axis=0) - values) / (n - 1)
+            others = lax.stop_gradient(mean_of_others(values, axis=0))
             values -= others * (weights - lax.stop_gradient(weights))
-    _watch(rule, aux)
+    watch(rule, aux)
     return values.mean(axis=0) * jnp.where(aux.fault.any(), jnp.nan, 1)
-
-
-def _watch(rule: Rule, aux: Aux) -> None:
-    """Warns, even from compiled code, of what `gradient` would raise or warn of."""
-    if not (rule.simulation.faults or rule.divisors or aux.edges or aux.checks):
-        return
-    varies = jnp.array([count.min() < count.max() for count in aux.signs], bool).reshape(-1, 2)
-    varies &= np.array([d.heavy or not d.steep for d in rule.divisors], bool)[:, None]
-    # One batch is small, and float32 is coarse: a rare slip must not raise a check.
-    limits = (max(_LEAST_LEVEL, 5 * check.tolerance) for check in rule.checks)
-    rings = jnp.array([x.mean() > most for x, most in zip(aux.checks, limits, strict=True)], bool)
-    found = abs(aux.fault).max(), varies.all(axis=1), jnp.any(jnp.array(aux.edges[-1:])), rings
-
-    def report(code: Any, crossings: Any, at_edge: Any, rings: Any) -> None:
-        for check in (check for check, on in zip(rule.checks, rings, strict=True) if on):
-            warnings.warn(f"{rule.method.upper()} may be biased: {check.text}", BiasWarning, 1)
-        if code:
-            fault = rule.simulation.faults[int(code) - 1]
-            warnings.warn(f"The surrogate is NaN. {fault}", RuntimeWarning, stacklevel=1)
-        crossed = [d for d, crosses in zip(rule.divisors, crossings, strict=True) if crosses]
-        for divisor in (divisor for divisor in crossed if divisor.steep):
-            warnings.warn(no_variance(rule.method, "theta", divisor), VarianceWarning, stacklevel=1)
-        lines = [divisor.line for divisor in crossed if not divisor.steep]
-        causes = [f"a divisor, or the argument of a logarithm, crosses zero at {x}" for x in lines]
-        causes += ["a probability or a rate is at the edge of its range"] * bool(at_edge)
-        for cause in causes:
-            text = f'{rule.method.upper()} may be biased: {cause}. Try method="mvd".'
-            warnings.warn(text, BiasWarning, stacklevel=1)
-
-    troubled = (found[0] > 0) | found[1].any() | found[2] | rings.any()
-    lax.cond(troubled, lambda: jax.debug.callback(report, *found), lambda: None)
-
-
-def _watch_shapes(problem: Problem, inputs: list[Array], wrt: tuple[int, ...], n: int) -> None:
-    """As `_watch`, for gamma and beta draws. Other keys add to this batch, so n is no limit."""
-    tiny = TinyShapes(problem.simulation)
-    if not tiny.shapes:
-        return
-    inputs = lax.stop_gradient(inputs)
-    least = tiny.least(inputs)
-    unseen = tiny.unseen(least, wrt, 1 / jnp.finfo(least.dtype).eps)
-    matters = lax.cond(tiny.rounds(least).any(), lambda: tiny.matters(inputs, n), lambda: False)
-    rounded = tiny.rounds(least) & matters
-
-    def report(least: Any, unseen: Any, rounded: Any) -> None:
-        for text in (*tiny.of_derivative(least, unseen), *tiny.of_rounding(least, rounded)):
-            warnings.warn(text, BiasWarning, stacklevel=1)
-
-    found = least, unseen, rounded
-    lax.cond(jnp.any(unseen | rounded), lambda: jax.debug.callback(report, *found), lambda: None)

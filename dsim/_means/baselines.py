@@ -1,0 +1,32 @@
+"""Baselines for the score function: terms of mean zero that lower its variance.
+
+Each is fitted on other replications than those it is applied to, so it adds no bias.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._engine.moments import Floats
+
+
+def mean_of_others(values: Any, axis: int) -> Any:
+    """The leave-one-out baseline of a batch, for compiled code whose theta keeps moving."""
+    return (values.sum(axis=axis, keepdims=True) - values) / (values.shape[axis] - 1)
+
+
+def centred(x: Floats) -> Floats:
+    """Exactly zero where x is constant along its last axis."""
+    x = x - x[..., :1]
+    x -= x.mean(axis=-1, keepdims=True)
+    return x
+
+
+def regression(y: Floats, controls: Floats) -> Floats:
+    """For each output and parameter, the coefficient of each control. Negligible ones get none."""
+    x = np.nan_to_num(centred(controls), posinf=0, neginf=0)
+    norms = np.sqrt((x**2).sum(axis=-1))
+    norms = np.where(norms > 1e-4 * np.sqrt((y**2).sum(axis=-1)) + 1e-300, norms, np.inf)
+    x /= norms[..., None]
+    inverse = np.linalg.pinv(np.einsum("ampn,bmpn->mpab", x, x), rcond=1e-9, hermitian=True)
+    return np.einsum("mpab,bmp->amp", inverse, np.einsum("bmpn,mpn->bmp", x, y)) / norms

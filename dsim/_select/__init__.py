@@ -1,0 +1,1 @@
+"""Chooses an estimator for each parameter, for every entry point."""
