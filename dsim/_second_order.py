@@ -9,10 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._api import announce, budget_for, posed, takes_stopped_chains
+from ._api import announce, budget_for, differentiate, posed, posed_chain, takes_stopped_chains
 from ._chain import Goal
+from ._checks.diagnostics import Diagnostic
+from ._engine.budget import Budget
 from ._engine.moments import Floats
 from ._hessians.choice import RowSelection, after
+from ._hessians.long_run import Tangent, ratio_hessian, residual_goal
 from ._hessians.parts import Part
 from ._means.estimation import estimate_gradient
 from ._model import Model
@@ -22,6 +25,9 @@ from ._trace.problem import Problem
 from .estimators import SPA
 from .estimators._hessian.slopes import slopes_for
 from .estimators.rule import Estimator
+from .samplers.streams import subkey
+
+Methods = tuple[Estimator | None, Estimator | None]  # of the first step and the second
 
 
 @takes_stopped_chains
@@ -44,7 +50,8 @@ def hessian(
 ) -> Hessian:
     """The mean of a model's output, its gradient and its Hessian, with their standard errors.
 
-    The other keywords are those of `gradient`. `rtol` and `atol` apply to both orders.
+    The other keywords are those of `gradient`. `rtol` and `atol` apply to both orders; for a
+    chain in the long run, to the first.
 
     Args:
         method: As for `gradient`, to be applied twice. Or a pair, such as ("ipa", "sf"): the
@@ -57,9 +64,70 @@ def hessian(
     """
     began, methods = time.perf_counter(), _check_methods(method)
     budget = budget_for(model, n, seed, sampling, rtol, atol, progress, devices, dtype)
+    keys = wrt if second is None else second
+    estimate: Any = _of_long_run if isinstance(model, Goal) else _of_model
+    result, diagnostics = estimate(model, theta, args, wrt, keys, methods, budget, began)
+    announce(result, diagnostics)
+    return result  # type: ignore[no-any-return]
+
+
+def _of_long_run(
+    goal: Goal,
+    theta: Any,
+    args: Any,
+    wrt: Any,
+    keys: Any,
+    methods: Methods,
+    budget: Budget,
+    began: float,
+) -> tuple[Hessian, list[Diagnostic]]:
+    first, diagnostics, _ = differentiate(goal, theta, args, wrt, methods[0], budget, began)
+    part = (
+        first
+        if keys is wrt
+        else differentiate(goal, theta, args, keys, methods[0], budget, began)[0]
+    )
+    if "interrupt" in (first.stopped, part.stopped):
+        raise KeyboardInterrupt
+    tangent = Tangent.of(theta, keys, part.value, part.grad)
+    errors = Tangent.of(theta, keys, part.value_stderr, part.grad_stderr)
+    own = replace(budget, n=first.n, key=subkey(budget.key, 1), rtol=None, atol=None)
+    residual, more = takes_stopped_chains(_of_model)(
+        residual_goal(goal, keys), theta, (tangent, *args), keys, keys, methods, own, began
+    )
+    diagnostics = list(dict.fromkeys([*diagnostics, *more]))
+    with posed_chain(goal, theta, args, budget, keys) as chain_problem:
+        estimate, stderr = (
+            _as_hessian(chain_problem.outline, x) for x in ratio_hessian(errors, residual)
+        )
+    shared = {
+        name: getattr(first, name)
+        for name in ("value", "value_stderr", "grad", "grad_stderr", "method", "reason", "rejected")
+    }
+    return replace(
+        residual,
+        **shared,
+        dof=min(first.dof, residual.dof),
+        stopped=residual.stopped if residual.stopped == "interrupt" else first.stopped,
+        warnings=tuple(diagnostic.text for diagnostic in diagnostics),
+        hessian=estimate,
+        hessian_stderr=stderr,
+    ), diagnostics
+
+
+def _of_model(
+    model: Model,
+    theta: Any,
+    args: Any,
+    wrt: Any,
+    keys: Any,
+    methods: Methods,
+    budget: Budget,
+    began: float,
+) -> tuple[Hessian, list[Diagnostic]]:
     with posed(model, theta, args, budget, wrt) as problem:
         problem.require_parameters()
-        curved = _curved(problem, theta, args, wrt if second is None else second, methods[0])
+        curved = _curved(problem, theta, args, keys, methods[0])
         parts = RowSelection(curved, methods[1], budget)(slopes_for(methods[0]))
         first, diagnostics, _ = estimate_gradient(problem, methods[0], after(parts, budget), began)
     runs = [first, *(part.result for part in parts)]
@@ -83,11 +151,10 @@ def hessian(
         hessian_reason=" ".join(part.reason(named=len(parts) > 1) for part in parts),
         _second=jax.tree.map(lambda place: np.zeros(curved.inputs[place].shape), curved.wanted),
     )
-    announce(result, diagnostics)
-    return result
+    return result, diagnostics
 
 
-def _check_methods(method: Any) -> tuple[Estimator | None, Estimator | None]:
+def _check_methods(method: Any) -> Methods:
     pair = method if isinstance(method, tuple | list) else (method, method)
     if len(pair) != 2:
         raise ValueError(f'method must be one method or two, as in ("ipa", "sf"), not {method!r}.')

@@ -126,3 +126,25 @@ def test_the_distribution_of_a_long_run():
     result = dsim.cdf(cycles, 0.4, at=[0, 2])
     assert_value(result, exact(0.4))
     assert_gradient(result, slope(exact, 0.4), 0.03)
+
+
+def test_the_hessian_of_a_long_run():
+    def move(p, x, u):
+        return jnp.clip(x + 2 * Bernoulli(p=p).sample(u[0]) - 1, 0, 2), x, 1 + p * x
+
+    def exact(p):
+        weights = (p / (1 - p)) ** np.arange(3)
+        return weights @ np.arange(3) / (weights @ (1 + p * np.arange(3)))
+
+    cycles = dsim.Chain(lambda p: 0.0, move, 1).regenerative(lambda p, x: x == 0)
+    result = dsim.hessian(cycles, 0.3, n=400_000)
+    assert_gradient(result, slope(exact, 0.3))
+    truth = slope(lambda p: slope(exact, p), 0.3, 1e-3)
+    assert_near(result.hessian, result.hessian_stderr, truth, 0.15)
+
+    def decay(t, x, u):  # the stationary variance is b^2 / (1 - a^2)
+        return t["a"] * x + t["b"] * Normal().sample(u[0]), x**2
+
+    runs = dsim.Chain(lambda t: 0.0, decay, 1).stationary(burn_in=30, steps=50)
+    result = dsim.hessian(runs, {"a": 0.5, "b": 1.0}, second="b", n=4000)
+    assert_near(result.hessian, result.hessian_stderr, {"b": {"b": 8 / 3}}, 0.02)

@@ -23,8 +23,8 @@ def check_model(model: Any) -> Model:
         raise TypeError(
             f"Expected a model, but got {model!r}. Of a chain, this function takes "
             "`horizon(steps)`, and but for `surrogate` also `until(stop)`. `gradient`, "
-            "`expectation`, `cdf`, `compare` and `minimize` also take `regenerative(...)` and "
-            "`stationary(...)`."
+            "`expectation`, `cdf`, `hessian`, `compare` and `minimize` also take "
+            "`regenerative(...)` and `stationary(...)`."
         )
     if not isinstance(model, Model):
         raise TypeError(
