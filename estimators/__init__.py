@@ -1,4 +1,16 @@
-"""The estimators. Pass one as `method=` to set its options."""
+"""The six gradient estimators. Pass one as `method=` to set its options.
+
+    IPA  the pathwise derivative
+    SF   the score function, or likelihood ratio
+    MVD  measure-valued derivatives
+    SPA  smoothed perturbation analysis
+    GLR  the generalised likelihood ratio
+    FD   finite differences
+
+Each turns a traced model into a `Rule` (`rule.py`). Below them, `_ir` represents the model as a
+program and `_analysis` finds its jumps and draws. `_steps` extends rules to Markov chains, and
+`_hessian` to second derivatives.
+"""
 
 from .fd import FD
 from .glr import GLR

@@ -19,7 +19,7 @@ from ._ir.program import Node, Program
 from .errors import NotApplicableError
 from .rule import Rule
 
-# Gets the model, the places to differentiate, and those of them that hold continuous draws.
+# (model, indices of the inputs to differentiate, those that are continuous draws) -> rule.
 Method = Callable[[Simulation, tuple[int, ...], tuple[int, ...]], Rule]
 
 
@@ -30,10 +30,10 @@ def given_draws(
     costly: bool,
     keep: Callable[[type], bool] = lambda law: False,
 ) -> Rule:
-    """Applies `method`, given the discrete draws that theta does not move.
+    """The rule of `method`, conditional on the discrete draws that theta does not move.
 
-    With `costly`, also given the continuous draws that are found by iteration; it refuses if
-    there are none. Draws of the laws to `keep` stay in the model.
+    With `costly`, it also conditions on the continuous draws whose inverse CDF iterates, and raises
+    `NotApplicableError` if there are none. Draws whose law satisfies `keep` stay in the model.
     """
     program = simulation.unfused
     flow = Flow(program)
@@ -53,7 +53,7 @@ def given_draws(
     first = len(simulation.inputs)
     continuous = tuple(first + i for i, n in enumerate(draws) if not form_of(n).kind.discrete)
     if costly and (simulation.window or not continuous):  # a window must see its own draws
-        raise NotApplicableError("No draw is costly.")
+        raise NotApplicableError("The model has no slow draw, such as a gamma, to condition on.")
     if not draws:
         return method(simulation, wrt, ()).on(simulation, wrt)
 

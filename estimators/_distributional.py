@@ -1,6 +1,8 @@
-"""What SF and MVD share: they hold draws still, and differentiate their laws instead.
+"""What SF and MVD share: they differentiate the laws of draws, not their values.
 
-All else is differentiated along the path, the parameters of the held laws included.
+A held draw keeps its value as theta moves, and a score or a weak derivative accounts for the change
+in its law. Only fresh draws (see `freshness.py`) can be held. Everything else is differentiated
+along the path, including the parameters of the held laws.
 """
 
 from abc import abstractmethod
@@ -19,6 +21,8 @@ from .rule import Estimator
 
 @dataclass(frozen=True, kw_only=True)
 class Distributional(Estimator):
+    """The base of SF and MVD. `hold` selects all fresh draws, or those that lead to a jump."""
+
     hold: Literal["all", "needed"] = "all"
 
     def __post_init__(self) -> None:
@@ -30,6 +34,7 @@ class Distributional(Estimator):
         """The parameters of a draw's law that the method cannot differentiate."""
 
     def cannot_hold(self, simulation: Simulation, node: Node) -> str | None:
+        """Why a draw cannot be held, as the end of a sentence; or `None` if it can."""
         if node in simulation.fresh:
             return None
         return (
@@ -37,6 +42,7 @@ class Distributional(Estimator):
         )
 
     def held(self, simulation: Simulation, wrt: Sequence[int]) -> Held:
+        """The draws to hold, each with its `blocked` parameters."""
         holdable = {
             node: self.blocked(node)
             for node in simulation.draws
@@ -79,7 +85,7 @@ class Distributional(Estimator):
         return f"reaches {describe(jump)} directly, not through a law"
 
     def reach(self, simulation: Simulation, wrt: Sequence[int]) -> Reach:
-        """Which parameters of which held draws theta moves. Refuses if it gets to a jump."""
+        """What theta reaches once the draws are held. Raises if that includes a jump."""
         if obstacle := self.first_obstacle(simulation, wrt):
             raise NotApplicableError(f"{self.name.upper()} may be biased: {obstacle}.")
         return simulation.jumps.reach(simulation.variables(wrt), self.held(simulation, wrt))

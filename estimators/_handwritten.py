@@ -24,7 +24,8 @@ from ._ir.source import inside_jax_function
 from .rule import Rule
 from .sf import SF
 
-# How an operation on offset + factor B^power, at this place among its operands, changes the three.
+# A value is tracked as offset + factor * B^power, for a base draw B. A step updates these three
+# numbers for one operation, and is keyed by its name and the value's position among its operands.
 Step = Callable[..., tuple[Any, Any, Any]]
 Steps = dict[tuple[str, int], Step]
 _SCALINGS: Steps = {
@@ -75,7 +76,7 @@ class _Formula(NamedTuple):
         return self._replace(steps=(*self.steps, (step, others)))
 
     def nodes(self, node: Node, link: Callable[[Array], Array] = jnp.asarray) -> list[Node]:
-        """Those that stand for `node`, whose result is `link` of the formula."""
+        """The nodes that replace `node`: one draw of the transformed law, then `link`."""
 
         def draw(u: Array, *values: Array) -> Array:
             rest, numbers = iter(values), (0.0, 1.0, 1)
@@ -84,16 +85,17 @@ class _Formula(NamedTuple):
                 numbers = step(*numbers, *(next(rest) for _ in others))
             offset, factor, power = numbers
             offset = offset if self.base.kind is Normal else 0.0  # even if the factor is infinite
-            # The law is singular where either is 0. As divisors, they are watched for that.
+            # The law is singular where either is 0. Dividing by them makes the run check that.
             named |= {} if isinstance(power, int) and power == 1 else {"root": 1 / power}
             return link(
                 transformed(self.base)(offset=offset, divisor=1 / factor, **named).sample(u)
             )
 
-        return _instead(node, draw, [*self.operands, *(x for _, xs in self.steps for x in xs)])
+        return _replacement(node, draw, [*self.operands, *(x for _, xs in self.steps for x in xs)])
 
 
 def _with_laws(simulation: Simulation) -> Simulation:
+    """The simulation with each handwritten draw replaced by a draw from its law."""
     moved = simulation.jumps.reach(simulation.inputs, {}).smooth
     changes: dict[Node, list[Node]] = {}
     for node in simulation.around:
@@ -118,7 +120,10 @@ def _with_laws(simulation: Simulation) -> Simulation:
 def _extended(
     simulation: Simulation, formula: _Formula, node: Node, moved: set[Var]
 ) -> dict[Node, list[Node]]:
-    """Takes in the operations after `node`, up to the last one through which theta enters."""
+    """The replacement that folds the arithmetic after `node` into the law of `formula`.
+
+    It goes as far as the last operation through which theta enters, and is empty if there is none.
+    """
     steps, last = _OF_REALS if formula.base.kind is Normal else _OF_POSITIVES, None
     while len(uses := simulation.flow.leaving[node.outputs[0]]) == 1:
         source, target, node, place = uses[0]
@@ -132,7 +137,7 @@ def _extended(
 
 
 def _logarithm(simulation: Simulation, node: Node) -> _Formula | None:
-    """That of u or of 1 - u, if `node` takes it, or raises one of them to a power."""
+    """The formula of log(u) or log(1 - u), if `node` takes that logarithm or a power instead."""
     x, maker = node.inputs[0], simulation.flow.producer(node.inputs[0])
     if node.name == "log1p":
         law, u = Exponential, maker.inputs[0] if maker and maker.name == "neg" else None
@@ -146,7 +151,7 @@ def _logarithm(simulation: Simulation, node: Node) -> _Formula | None:
 
 
 def _coin(simulation: Simulation, node: Node, moved: set[Var]) -> dict[Node, list[Node]]:
-    """A comparison of a uniform with a chance."""
+    """The replacement of a comparison such as `u < p` by a Bernoulli draw, if `node` is one."""
     first = node.inputs[0] in simulation.views
     u, p = node.inputs if first else node.inputs[::-1]
     if u not in simulation.views or p not in moved or u.shape != node.outputs[0].shape:
@@ -156,7 +161,7 @@ def _coin(simulation: Simulation, node: Node, moved: set[Var]) -> dict[Node, lis
         below = FallingBernoulli(p=jnp.clip(p, 0, 1)).sample(u)
         return below == (first == (node.name in ("lt", "le")))
 
-    return {node: _instead(node, toss, [u, p])}
+    return {node: _replacement(node, toss, [u, p])}
 
 
 def _end_of_ndtri(simulation: Simulation, u: Var) -> Node | None:
@@ -177,7 +182,8 @@ def _is_one(var: Var) -> bool:
     return isinstance(var, Const) and bool(np.all(np.asarray(var.value) == 1))
 
 
-def _instead(node: Node, function: Callable[..., Array], operands: Sequence[Var]) -> list[Node]:
+def _replacement(node: Node, function: Callable[..., Array], operands: Sequence[Var]) -> list[Node]:
+    """Nodes that compute `function(*operands)` into the outputs of `node`."""
     nodes: list[Node] = []
     emit(function, operands, nodes, node.origin)
     return [*nodes[:-1], replace(nodes[-1], outputs=node.outputs)]

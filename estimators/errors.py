@@ -1,4 +1,4 @@
-"""How dsim refuses and warns."""
+"""The error and the warnings with which dsim reports that a method does not suit a model."""
 
 
 class NotApplicableError(ValueError):

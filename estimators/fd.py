@@ -49,11 +49,12 @@ class FD(Estimator):
         return [1.0, -1.0] if self.scheme == "central" else [1.0]
 
     def steps(self, theta: Any, jumps: bool, xp: Any = jnp) -> Any:
+        """The step for each parameter. `jumps` says whether theta reaches a jump."""
         relative = self._relative(jumps) * xp.where(theta == 0, 1, abs(theta))
         return relative if self.step is None else xp.full_like(theta, self.step)
 
     def slopes(self, value: Any, moved: Any, steps: Any) -> Any:
-        """From the values at each parameter's `ends`, in that order along the first axis."""
+        """The difference quotients. `moved` has a row for each of each parameter's `ends`."""
         count = len(self.ends)
         lower = moved[1::2] if self.scheme == "central" else value
         return (moved[::count] - lower) / (count * steps.reshape(-1, *[1] * value.ndim))

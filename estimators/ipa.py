@@ -1,4 +1,7 @@
-"""Infinitesimal perturbation analysis: d E f(theta, U) = E df(theta, U)."""
+"""Infinitesimal perturbation analysis: d E f(theta, U) = E df(theta, U).
+
+This is JAX's own derivative of the model at fixed uniforms U. It is biased if theta reaches a jump.
+"""
 
 from dataclasses import dataclass
 

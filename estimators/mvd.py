@@ -1,7 +1,8 @@
 """Measure-valued derivatives: d E h(X) = c E[h(X+) - h(X-)], summed over the held draws.
 
-A term is one parameter of one draw. Its phantoms X+ and X- each replace that draw in a rerun of
-the model (the product rule), and the parameter's derivative in theta weights it (the chain rule).
+(c, X+, X-) is the weak derivative of the law of X, and the draws X+ and X- are called phantoms. A
+term is one parameter of one draw. Each of its phantoms replaces that draw in a rerun of the model
+(the product rule), and the parameter's derivative in theta weights it (the chain rule).
 """
 
 import math
@@ -27,7 +28,7 @@ from .rule import Rule, tangent_only
 
 
 class _Terms(NamedTuple):
-    """Each is c (h(first) - h(second)) d parameter. `second` is `None` if it is the draw itself."""
+    """Terms c (h(first) - h(second)) d parameter. `second` is `None` if it is the nominal draw."""
 
     place: Array  # the draw's serial number
     parameter: Array
@@ -88,7 +89,7 @@ class MVD(Distributional):
         per_draw = 1 if self.coupled else 4
 
         def replicate(inputs: Inputs, u: Array, spare: Array) -> tuple[Array, Aux]:
-            (value, *records), aux = _Nominal(simulation, divisors, starts).start(
+            (value, *records), aux = _NominalRun(simulation, divisors, starts).start(
                 inputs, u, program
             )
             if not count:
@@ -103,7 +104,7 @@ class MVD(Distributional):
             terms = self._select(parts, reruns, choices)
 
             def rerun(place: Array, phantom: Array) -> tuple[Array, Array]:
-                run = _Phantom(simulation, starts, place, phantom)
+                run = _PhantomRun(simulation, starts, place, phantom)
                 (output,), seen = run.start(lax.stop_gradient(inputs), u)
                 return output, seen.fault
 
@@ -171,7 +172,7 @@ class MVD(Distributional):
         return _Terms(place, parameter.ravel(), jnp.where(made, spread(c), 0), first, second), x
 
     def _select(self, parts: list[tuple[_Terms, Array]], reruns: int, choices: Array) -> _Terms:
-        """All the terms, or one from each of `reruns` equal strata, scaled up to stand for it."""
+        """All the terms, or one from each of `reruns` equal strata, weighted by its size."""
         two_sided = self.single_run or any(terms.second is not None for terms, _ in parts)
         alike = (t._replace(second=x) if two_sided and t.second is None else t for t, x in parts)
         terms = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *alike)
@@ -188,6 +189,7 @@ class MVD(Distributional):
 
 
 def _components(node: Node, name: str) -> int:
+    """The length of a law's parameter in one draw: 1, unless it is a vector."""
     form = form_of(node)
     vector = name in form.kind.vector_parameters
     return node.inputs[1 + form.names.index(name)].shape[-1] if vector else 1
@@ -205,7 +207,9 @@ def record_draw(node: Node, u: Array, *rest: Array) -> tuple[Array, ...]:
     return jnp.ones(u.shape, bool), x, u, *full
 
 
-class _Nominal(Run):
+class _NominalRun(Run):
+    """The unperturbed run, in which the held draws have no pathwise derivative."""
+
     def __init__(self, simulation: Simulation, divisors: list, starts: dict[Node, int]) -> None:
         super().__init__(simulation, divisors)
         self.starts = starts
@@ -216,7 +220,9 @@ class _Nominal(Run):
         return (lax.stop_gradient(law) if node in self.starts else law).inverse_cdf(u), aux
 
 
-class _Phantom(Run):
+class _PhantomRun(Run):
+    """A rerun in which `phantom` replaces the draw with the serial number `place`."""
+
     def __init__(
         self, simulation: Simulation, starts: dict[Node, int], place: Array, phantom: Array
     ) -> None:

@@ -1,4 +1,4 @@
-"""What every estimator returns: a replication whose ordinary derivative is the estimate.
+"""The `Rule` that an estimator returns: a replication whose ordinary derivative is the estimate.
 
 With `value` and `log_weight` from `Rule.replicate`, w = exp(log_weight) and any constant b,
 
@@ -35,7 +35,7 @@ TUNING_SIZE = 256
 
 @jax.custom_jvp
 def tangent_only(x: Array) -> Array:
-    """Zero, with the derivative of `x`."""
+    """Zero, with the derivative of `x`: a stable form of `x - stop_gradient(x)`."""
     return jnp.where(False, x, 0)  # unlike a constant, this is mapped by `vmap` when x is
 
 
@@ -43,21 +43,21 @@ tangent_only.defjvp(lambda primals, tangents: (tangent_only(primals[0]), tangent
 
 
 class Sample(NamedTuple):
-    """One replication, for m outputs and p parameters."""
+    """The estimate from one replication, and its diagnostics, for m outputs and p parameters."""
 
     value: Array  # (m,)
     derivative: Array  # (m, p)
     scores: Array  # (choices, p), or none
-    contrasts: Array  # (choices - 1, m, p): each further choice's derivative less the first's
+    contrasts: Array  # (choices - 1, m, p): each further choice's derivative minus the first's
     signs: Array  # (divisors, 2)
     edges: Array  # one for each of EDGE_GAPS, or none
-    checks: Array  # the level of each
-    residual: Array  # of a user's conditional expectation: (m,), or none
+    checks: Array  # the level of each `RuntimeCheck`
+    residual: Array  # the output minus a user's conditional expectation: (m,), or none
     fault: Array
 
 
 class Parts(NamedTuple):
-    """One replication, taken apart as in `Branches`, with the derivatives taken."""
+    """One replication, split into the terms of `Branches`, each with its derivative in theta."""
 
     value: Array  # (m,)
     path: Array  # (m, p)
@@ -69,18 +69,28 @@ class Parts(NamedTuple):
 
 
 class RuntimeCheck(NamedTuple):
-    """A condition of the method. It fails if the level in the runs averages above `tolerance`."""
+    """A condition of a method that only running the model can test.
+
+    Each replication reports a level for it in `Aux.checks`. If their mean exceeds `tolerance`, the
+    rule is refused with `text` as the reason.
+    """
 
     text: str
     tolerance: float = 1e-7
 
 
 class Tuning(NamedTuple):
-    """How a rule gets its constants: `fit` of the means of `measure` over separate replications.
+    """A pilot run that chooses a rule's constants, such as the line along which SPA integrates.
 
-    `fit` runs in NumPy and may raise `NotApplicableError`. Its results, of these `shapes`, follow
-    the model's inputs in each call of the rule. Tunings of a model with one `key` measure the same.
-    `rounding` of the results is the relative error that rounding leaves in the derivative.
+    The pilot's replications are separate from those of the estimate.
+
+    Attributes:
+        measure: (inputs, u) -> statistics of one pilot replication.
+        fit: Their means -> the constants, which follow the model's inputs in each call of the rule.
+            It runs in NumPy, and may raise `NotApplicableError`.
+        shapes: The shapes of the constants.
+        key: Tunings of one model with equal keys have the same `measure`.
+        rounding: The constants -> the relative error that rounding leaves in the derivative.
     """
 
     measure: Callable[[Inputs, Array], Sequence[Array]]
@@ -96,7 +106,9 @@ class Rule:
 
     Attributes:
         wrt: The places, among the inputs, of the parameters to differentiate.
+        reason: What the method does on this model, for the result's note.
         replicate: (inputs, u, spare uniforms) -> (value, aux).
+        spare: How many uniforms the rule needs for its own random choices.
         smooth: The model's variables that are differentiated along the path.
         pathwise: Whether `value` has a derivative.
         scored: Whether `log_weight` has one.
@@ -104,10 +116,10 @@ class Rule:
         baseline: Whether b should be fitted.
         held: The draws whose laws are differentiated, each with the parameters that move.
         jumps: How many jumps the rule handles directly, not through laws.
-        choices: How many unbiased forms it has, if the number of one is its last input.
+        choices: How many unbiased forms it has; its last input then selects one. Otherwise 0.
         bias: Why the estimate may be biased, if it may and the user should be warned.
         caveat: A flaw that the user accepts by choosing the method.
-        reruns: Where else than on its own path the rule runs the model, for error messages.
+        reruns: How the rule's extra runs differ from the nominal one, for error messages.
     """
 
     simulation: Simulation
@@ -140,13 +152,13 @@ class Rule:
 
     @property
     def identity(self) -> Hashable:
-        """Equal for rules that do the same: with no draw to hold and no jump, any method is IPA."""
+        """A key that is equal for equivalent rules. With no held draw and no jump, all are IPA."""
         if self.jumps:
             return self
         return self.method if self.held else "", self.held, self.simulation, self.wrt
 
     def on(self, simulation: Simulation, wrt: tuple[int, ...]) -> "Rule":
-        """The rule of a rewritten model, as one of the model itself."""
+        """This rule, made for a rewritten model, as a rule of the original `simulation`."""
         if self.simulation is simulation:
             return self
         smooth = simulation.flow.downstream([*simulation.variables(wrt), simulation.u])
@@ -154,7 +166,11 @@ class Rule:
         return replace(self, simulation=simulation, wrt=wrt, smooth=smooth, divisors=divisors)
 
     def sample(self, inputs: Inputs, u: Array, spare: Array, fitted: Array) -> Sample:
-        """`fitted` holds b; and, for several choices, the weights of their scores and contrasts."""
+        """One replication's value and derivative estimate.
+
+        `fitted` holds the baseline b, then, with several choices, the control-variate weights of
+        their scores and contrasts.
+        """
         if self.choices < 2:
             return self._sample([*inputs, *[0] * self.choices], u, spare, fitted[0])
         each = jax.lax.map(
@@ -210,13 +226,16 @@ class Rule:
         )
 
     def _edge_slopes(self, at_edge: Callable[[Inputs], Any], theta: Inputs) -> Any:
-        """Backwards, each would cost a pass. One tangent in any direction shows them all."""
+        """The slopes of `at_edge`: by one JVP if possible, as reverse mode costs a pass each."""
         if "forward" not in self.possible_modes():
             return jax.jacrev(at_edge)(theta)
         return jax.jvp(at_edge, (theta,), ([generic(x, i) for i, x in enumerate(theta)],))[1]
 
     def parts(self, inputs: Inputs, u: Array, spare: Array) -> Parts:
-        """For estimators of some function of the outputs. The method must be one that composes."""
+        """One replication as `Parts`, to differentiate the mean of a function of the outputs.
+
+        Valid only if `Estimator.composes` holds.
+        """
         first_choice: list[Any] = [0] * bool(self.choices)
         flat, unravel = ravel_pytree([inputs[i] for i in self.wrt])
 
@@ -242,12 +261,12 @@ class Rule:
         return Parts._make([value, *slopes[:3], *sides, aux])
 
     def enforce_checks(self, levels: Any) -> None:
-        """Refuses if a condition of the method is seen to fail."""
+        """Raises a `Refusal` if a runtime check fails at these mean levels."""
         if refusal := self.refusal(levels):
             raise refusal
 
     def refusal(self, levels: Any) -> "Refusal | None":
-        """For the first check that rings at these levels."""
+        """The `Refusal` for the first runtime check that fails at these mean levels, if any."""
         for check, level in zip(self.checks, levels, strict=True):
             if level > check.tolerance:
                 return self.refusal_by(check)
@@ -257,7 +276,10 @@ class Rule:
         return Refusal(self, f"{self.method.upper()} does not apply: {check.text}", check=check)
 
     def possible_modes(self) -> list[Mode]:
-        """JAX cannot go backwards through a `while` loop, or forwards through a `custom_vjp`."""
+        """The modes of differentiation that work on this model. Raises if there is none.
+
+        JAX cannot go backwards through a `while` loop, or forwards through a `custom_vjp`.
+        """
         crossed = {n.name: n for n in self.simulation.around if self.smooth.intersection(n.reads)}
         barriers: dict[Mode, str] = {"forward": "custom_vjp_call", "reverse": "while"}
         modes = [m for m in barriers if barriers[m] not in crossed and self.mode in (None, m)]
@@ -290,7 +312,7 @@ class Refusal(NotApplicableError):
 
     Attributes:
         turns: The bound on a loop that proved too low, if that is the cause.
-        check: The one that failed, if that is the cause.
+        check: The runtime check that failed, if that is the cause.
     """
 
     def __init__(
@@ -301,7 +323,7 @@ class Refusal(NotApplicableError):
 
 
 def weighted(weight: Array, x: Array) -> Array:
-    """A proposal may draw where the model's law, and so the model, is not defined."""
+    """`weight * x`, but 0 where the weight is: a proposal may draw where the model is undefined."""
     return jnp.where(weight == 0, 0.0, weight * x)
 
 
@@ -336,7 +358,7 @@ class Estimator(ABC):
 
 
 def recast(estimator: Any, kind: type[E], **changes: Any) -> E:
-    """An estimator's options, in a subclass of its own."""
+    """A copy of an estimator as an instance of `kind`, with some options changed."""
     return kind(**{f.name: getattr(estimator, f.name) for f in fields(estimator)} | changes)
 
 

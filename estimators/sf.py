@@ -90,7 +90,7 @@ class SF(Distributional):
 
 
 class Scored(Run):
-    """A run that holds the `moved` draws still, and adds up their log weights."""
+    """A run that holds the `moved` draws fixed, and adds their log likelihood ratios to `Aux`."""
 
     def __init__(
         self,
@@ -127,7 +127,7 @@ class Scored(Run):
                 f"SF is biased: theta moves the support of the {form_of(node)} draw at {{}}, "
                 f"through `{name}`."
             )
-            aux = self.require(~_leaks(law, name, u), Fault(text, node, refusal=True), aux)
+            aux = self.require(~_support_moves(law, name, u), Fault(text, node, refusal=True), aux)
         return aux
 
     def _check_proposal(self, node: Node, law: Distribution, proposal: Any, aux: Aux) -> Aux:
@@ -146,7 +146,7 @@ class Scored(Run):
         return self.require(covers, Fault(text, node, refusal=True), aux)
 
 
-def _leaks(law: Distribution, name: str, like: Array) -> Array:
+def _support_moves(law: Distribution, name: str, like: Array) -> Array:
     """Whether probability flows across an end of the support as a parameter moves.
 
     The flow past a quantile is the density times the quantile's speed. If the support stays put

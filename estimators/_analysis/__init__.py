@@ -1,1 +1,1 @@
-"""What theta and the uniforms reach in a model: jumps, fresh draws, poles and staircases."""
+"""Analyses of a traced model: what theta and the uniforms reach, and where it jumps or blows up."""

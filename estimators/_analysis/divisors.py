@@ -1,6 +1,7 @@
-"""Finds divisors that might cross zero. `x / abs(x)` jumps, although it compares nothing.
+"""Finds divisors that might cross zero, as in `x / abs(x)`, which jumps without a comparison.
 
-Whether one does cross is known only from its values, so each run counts the signs of its roots.
+A root of a divisor is a factor of it: a variable at whose zero the divisor vanishes. Only values
+show whether a root crosses zero, so each run counts its signs (see `run.Divisor`).
 """
 
 from collections.abc import Iterator
@@ -36,7 +37,7 @@ def find_divisors(simulation: Simulation, smooth: set[Var]) -> list[Divisor]:
 
 
 def _steep_slopes(simulation: Simulation, smooth: set[Var]) -> Iterator[Divisor]:
-    """The infinite slopes that a differentiated argument may rest on."""
+    """A `Divisor` for each steep node whose argument is differentiated."""
     for node in simulation.around:
         if node in simulation.steep and node.inputs[0] in smooth:
             roots = {node: [node.inputs[0]]}
@@ -68,6 +69,7 @@ def _leaves_entropy(node: Node) -> bool:
 
 
 def _movers(simulation: Simulation, roots: dict[Node, list[Var]]) -> frozenset[int]:
+    """The indices of the inputs on which the roots depend."""
     used = simulation.flow.upstream(var for variables in roots.values() for var in variables)
     return frozenset(i for i, var in enumerate(simulation.inputs) if var in used)
 
@@ -113,7 +115,7 @@ def _common_factors(flow: Flow, total: Node) -> Iterator[Var]:
 
 
 def _shared_roots(flow: Flow, total: Var) -> list[Var]:
-    """The same for a sum that is written term by term, as x * x + 4 * x * x."""
+    """The roots that all terms share in a sum written with + and -, as in x * x + 4 * x * x."""
     parts = flow.upstream([total], lambda edge: edge.node.name in _SUMS)
     terms = (x for x in parts if not ((node := flow.producer(x)) and node.name in _SUMS))
     first, *others = (

@@ -1,6 +1,6 @@
-"""Counts the draws whose law nearly rules an outcome out, as `Bernoulli(p=0)` does.
+"""Counts the draws whose law is at an edge: it nearly rules out an outcome, as `Bernoulli(p=0)`.
 
-A method that only looks at outcomes which occur is blind to how fast such a one becomes likely.
+A method that sees only the outcomes that occur misses how fast such an outcome becomes likely.
 """
 
 import copy
@@ -24,7 +24,7 @@ def edge_prone(node: Node, moved: Sequence[str]) -> list[str]:
 
 
 def edge_counters(moved: Mapping[Node, Sequence[str]]) -> int:
-    """How many a run needs, given the moved parameters of each draw."""
+    """The number of counters that a run needs, given the moved parameters of each draw."""
     return len(EDGE_GAPS) * any(edge_prone(*item) for item in moved.items())
 
 
@@ -43,6 +43,7 @@ def count_edges(node: Node, law: Distribution, moved: Sequence[str], aux: Aux) -
 
 
 def with_parameter(law: Distribution, name: str, value: Array) -> Distribution:
+    """A copy of a law with one parameter replaced, without validation."""
     changed = copy.copy(law)
     vars(changed)[name] = value
     return changed

@@ -1,7 +1,9 @@
 """Finds the fresh draws: those whose input is a part of `u` that is used nowhere else.
 
-Only these are independent of the past given their parameters, which SF and MVD rely on. The
-model is run once on the uniforms' serial numbers, with everything but their movements left out.
+Only these are independent of the past given their parameters, which SF and MVD rely on. A view is a
+variable that holds unchanged elements of `u`, such as `u[3]` or `u.reshape(2, -1)`. To see which
+elements each draw gets, the model is run once with each uniform replaced by its index, and with
+only the operations that make views.
 """
 
 from dataclasses import replace
@@ -29,7 +31,7 @@ def _unknown(program: Program, flow: Flow) -> set[Var]:
 
 
 def views(program: Program, flow: Flow) -> set[Var]:
-    """The variables that only hold elements of `u`, the last input, at places known in advance."""
+    """The views of `u`, the last input: variables that hold its elements, at known indices."""
     unknown = _unknown(program, flow)
 
     def moves(edge: Edge) -> bool:
@@ -55,23 +57,29 @@ def views(program: Program, flow: Flow) -> set[Var]:
 
 
 def fresh_draws(program: Program, flow: Flow) -> set[Node]:
-    census = _Census(program, flow)
-    if not census.draws:
+    """The draws whose uniforms are a view, and have no other use."""
+    usage_run = _UsageRun(program, flow)
+    if not usage_run.draws:
         return set()
     # Compiled by hand, so that it runs now even under the user's own `jit`.
-    shared = np.asarray(jax.jit(census.shared_draws).lower().compile(_QUICKLY)())
-    return {node for node, reused in zip(census.draws, shared, strict=True) if not reused}
+    shared = np.asarray(jax.jit(usage_run.shared_draws).lower().compile(_QUICKLY)())
+    return {node for node, reused in zip(usage_run.draws, shared, strict=True) if not reused}
 
 
-class _Ledger(NamedTuple):
+class _Usage(NamedTuple):
+    """How the uniforms have been used so far."""
+
     clock: Array  # counts the uniforms drawn so far
     drawn_at: Array  # for each uniform, the clock at its last draw, or -1
     shared: Array  # for each uniform, whether it has a second use
     spoiled: Array  # for each draw, whether it met a shared uniform
 
 
-class _Census(Interpreter):
-    """Views hold serial numbers, with `u.size` for "past the end". Random values are zeros."""
+class _UsageRun(Interpreter):
+    """A run in which views hold indices into `u`, and unknown values are zeros.
+
+    The index `u.size` means "past the end".
+    """
 
     def __init__(self, program: Program, flow: Flow) -> None:
         self.program, self.flow, self.size = program, flow, program.inputs[-1].size
@@ -101,13 +109,14 @@ class _Census(Interpreter):
         self.excluded: list[tuple[Array, Array]] = []
 
     def shared_draws(self) -> Array:
+        """For each of `draws`, whether one of its uniforms has another use."""
         inputs = [*map(self.blank, self.program.inputs[:-1]), jnp.arange(self.size)]
         nowhere = jnp.zeros(self.size + 1, bool)
 
         # The second pass tells early draws about later uses of their uniforms.
         def once(_: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            ledger = _Ledger(jnp.zeros((), int), jnp.full(self.size + 1, -1), *found)
-            return self(self.program, inputs, ledger)[1][2:]
+            usage = _Usage(jnp.zeros((), int), jnp.full(self.size + 1, -1), *found)
+            return self(self.program, inputs, usage)[1][2:]
 
         return lax.fori_loop(0, 2, once, (nowhere, jnp.zeros(len(self.draws), bool)))[1]
 
@@ -115,7 +124,7 @@ class _Census(Interpreter):
         return jnp.zeros(var.shape, int if var in self.views else var.dtype)
 
     def fit(self, variables: Any, values: Any) -> list[Any]:
-        """Values as these variables hold them: serial numbers go no further than views do."""
+        """The values, with zeros for the unknown variables that are not views."""
         return [
             self.blank(var) if var in self.unknown and var not in self.views else value
             for var, value in zip(variables, values, strict=True)
@@ -145,17 +154,17 @@ class _Census(Interpreter):
             results = [jnp.where(in_range(node, operands[1:]), results[0], self.size)]
         return results, state
 
-    def record(self, number: int, serials: Array, ledger: _Ledger) -> _Ledger:
-        before = ledger.drawn_at[serials]
+    def record(self, number: int, serials: Array, usage: _Usage) -> _Usage:
+        before = usage.drawn_at[serials]
         repeated = before >= 0
         for start, end in self.excluded:
             repeated &= (before < start) | (before >= end)
-        now = ledger.clock + jnp.arange(serials.size)
-        drawn_at = ledger.drawn_at.at[serials].set(now)
-        shared = ledger.shared.at[serials].max(repeated | (drawn_at[serials] != now))
+        now = usage.clock + jnp.arange(serials.size)
+        drawn_at = usage.drawn_at.at[serials].set(now)
+        shared = usage.shared.at[serials].max(repeated | (drawn_at[serials] != now))
         met = jnp.any(shared[serials] & (serials < self.size))
-        spoiled = ledger.spoiled.at[number].max(met)
-        return _Ledger(ledger.clock + serials.size, drawn_at, shared, spoiled)
+        spoiled = usage.spoiled.at[number].max(met)
+        return _Usage(usage.clock + serials.size, drawn_at, shared, spoiled)
 
     def scan(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
         carries = node.params["carries"]
@@ -163,7 +172,7 @@ class _Census(Interpreter):
         return super().scan(node, scope, [*carry, *operands[carries:]], state)
 
     def loop(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
-        """A loop that makes more turns than there are uniforms repeats one, or overruns."""
+        """Runs `u.size + 1` turns: by then, a loop that draws repeats a uniform or overruns."""
         test, body = node.bodies
 
         def turn(_: Any, now: tuple) -> tuple:

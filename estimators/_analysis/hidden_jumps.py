@@ -1,4 +1,4 @@
-"""Where a model might jump although it compares nothing, and a run that would show it."""
+"""Finds where a model might jump without a comparison (a hidden jump), and probes for that."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -29,8 +29,9 @@ class SmoothRegion(NamedTuple):
     """Where one parameter's influence is taken to be continuous.
 
     Attributes:
+        smooth: The variables that it reaches without passing a known jump.
         abrupt: The operations on the way that are likely to hide a jump.
-        bends: Whether others could, as a steep ramp between two kinks does.
+        bends: Whether other operations could hide one, as a steep ramp between two kinks does.
         jumps: Whether it also reaches a known jump, if no draw is held.
     """
 
@@ -46,6 +47,7 @@ class SmoothRegion(NamedTuple):
 
 
 def smooth_region(simulation: Simulation, leaf: int, held: Iterable[Node] = ()) -> SmoothRegion:
+    """The `SmoothRegion` of input number `leaf`, with these draws held."""
     theta, flow, reach = simulation.variables([leaf]), simulation.flow, simulation.jumps.reach
     smooth = reach(theta, dict.fromkeys(held, ())).smooth
     steps = smooth & simulation.random & simulation.jumps.live
@@ -66,17 +68,18 @@ def _is_abrupt(edge: Edge) -> bool:
     return edge.position == 1 if node.name == "div" else node.name in _ABRUPT
 
 
-def _counts(node: Node, flow: Flow) -> bool:
-    """Whether a jump in the result of an abrupt operation is one of the model."""
+def _may_matter(node: Node, flow: Flow) -> bool:
+    """Whether a jump in the result of an abrupt operation can make the model jump."""
     harmless = divisor_of(node) is not None and not any(poles(flow, node))
     return not (harmless or inside_continuous_function(node))
 
 
 class ProbeRun(Interpreter):
-    """A run whose mark changes with the outcome of any known jump that some parameters reach.
+    """A run that hashes the outcomes of all known jumps that some parameters reach.
 
-    Between two thetas with one mark, the outputs should be continuous. So should the gauges: one
-    for the abrupt operations on each of `lines`, and a last one for the arguments of those jumps.
+    Between two thetas with the same hash no known jump occurs, so the outputs should be continuous.
+    So should the signals, which are bounded sums of intermediate values: one for the abrupt
+    operations on each of `lines`, and a last one for the arguments of the known jumps.
     """
 
     def __init__(self, simulation: Simulation, regions: dict[int, SmoothRegion]) -> None:
@@ -87,12 +90,12 @@ class ProbeRun(Interpreter):
         self.outcomes |= {var for call in calls if call.name in CUSTOM for var in call.outputs}
 
         abrupt = (node for region in regions.values() for node in region.abrupt)
-        lines = {node: location(node) for node in abrupt if _counts(node, simulation.flow)}
+        lines = {node: location(node) for node in abrupt if _may_matter(node, simulation.flow)}
         self.lines = list(dict.fromkeys(lines.values()))
-        self.gauged = {node: self.lines.index(line) for node, line in lines.items()}
+        self.line_of = {node: self.lines.index(line) for node, line in lines.items()}
         smooth = set().union(*(region.smooth for region in regions.values()))
         self.arguments = {(edge.node, edge.source) for edge in jumps if edge.source in smooth}
-        watched = [node.outputs[0] for node in self.gauged]
+        watched = [node.outputs[0] for node in self.line_of]
         watched += [edge.source for edge in jumps if edge.source in smooth]
         self.watched = {var: i for i, var in enumerate(dict.fromkeys(watched))}
 
@@ -102,7 +105,7 @@ class ProbeRun(Interpreter):
         )
 
     def start(self, inputs: Inputs, u: Array) -> list[Array]:
-        """The outputs, the gauges, the mark, and the largest size of each `watched` variable.
+        """The outputs, the signals, the hash, and the largest size of each `watched` variable.
 
         The last of the inputs holds a typical size for each of those.
         """
@@ -112,29 +115,33 @@ class ProbeRun(Interpreter):
             jnp.zeros((), jnp.uint32),
             [zero] * len(self.watched),
         )
-        (output,), (gauges, mark, sizes) = self(self.program, [*inputs, u], state)
-        exact = (mark >> 8).astype(float)  # in float32 too
-        return [output, jnp.stack(gauges), exact, jnp.array(sizes, float)]
+        (output,), (signals, outcome_hash, sizes) = self(self.program, [*inputs, u], state)
+        exact = (outcome_hash >> 8).astype(float)  # 24 bits are exact in float32 too
+        return [output, jnp.stack(signals), exact, jnp.array(sizes, float)]
 
     def apply(self, node: Node, scope: Scope, operands: list, state: Any) -> tuple[list, Any]:
-        results, gauges, mark, sizes = (
+        results, signals, outcome_hash, sizes = (
             node.bind(*operands),
             list(state[0]),
             state[1],
             list(state[2]),
         )
-        read = [(self.gauged[node], node.outputs[0], results[0], 0)] if node in self.gauged else []
+        read = (
+            [(self.line_of[node], node.outputs[0], results[0], 0)] if node in self.line_of else []
+        )
         for place, (var, x) in enumerate(zip(node.inputs, operands, strict=True)):
             read += [(-1, var, x, place)] * ((node, var) in self.arguments)
-        for gauge, var, x, seed in read:
+        for signal, var, x, seed in read:
             x, i = jnp.real(x).astype(float), self.watched[var]
             x = jnp.where(jnp.isfinite(x), x, 0)
             sizes[i] = jnp.maximum(sizes[i], abs(x).max(initial=0))
             bounded = x / (self.units[i] + abs(x))  # this turns a pole into a jump
-            gauges[gauge] += jnp.sum(bounded * generic(bounded, seed))
+            signals[signal] += jnp.sum(bounded * generic(bounded, seed))
         for var, x in zip(node.outputs, results, strict=True):
             if var in self.outcomes:
                 bits = lax.bitcast_convert_type(jnp.real(x).astype(jnp.float32), jnp.uint32)
                 odd = np.random.default_rng(0).integers(2**32, size=var.shape, dtype=np.uint32) | 1
-                mark = (mark + jnp.sum((bits ^ bits >> 16) * odd, dtype=jnp.uint32)) * _MIXER
-        return results, (gauges, mark, sizes)
+                outcome_hash = (
+                    outcome_hash + jnp.sum((bits ^ bits >> 16) * odd, dtype=jnp.uint32)
+                ) * _MIXER
+        return results, (signals, outcome_hash, sizes)

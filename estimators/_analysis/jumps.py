@@ -29,11 +29,13 @@ from .library import is_seam, is_sign_of_determinant, root_equation, tests_finit
 _PARTIAL = CUT_ON_REAL_AXIS | {"erf_inv", "cholesky", "igamma", "igammac", "lgamma", "zeta"}
 _PARTIAL |= {"regularized_incomplete_beta", "triangular_solve", "custom_linear_solve"}
 
-# For each draw that an estimator holds, the parameters in which it cannot differentiate the law.
+# A held draw keeps its value as theta moves, and the estimator differentiates its law instead.
+# This maps each to the parameters in which the estimator cannot do that.
 Held = Mapping[Node, tuple[str, ...]]
 
 
 def form_of(node: Node) -> Form:
+    """The class of a draw's law, and the names of its parameters."""
     return node.params["form"]  # type: ignore[no-any-return]
 
 
@@ -43,10 +45,16 @@ def parameter_at(edge: Edge) -> str | None:
 
 
 class Reach(NamedTuple):
-    """Where the influence of some inputs goes, if it stops at jumps and at held draws."""
+    """Where the influence of some inputs goes, if it stops at jumps and at held draws.
+
+    Attributes:
+        smooth: The variables that it reaches continuously.
+        parameters: For each held draw that it reaches, the parameters of the law that it moves.
+        jumps: The edges at which it meets a jump.
+    """
 
     smooth: set[Var]
-    parameters: dict[Node, list[str]]  # of held draws
+    parameters: dict[Node, list[str]]
     jumps: list[Edge]
 
     @property
@@ -55,7 +63,7 @@ class Reach(NamedTuple):
 
 
 class Jumps:
-    """The edges of a program along which a small change can cause a large one.
+    """The edges of a program across which the value can jump. Test one with `edge in jumps`.
 
     The program's last input holds its uniforms.
     """
@@ -79,6 +87,7 @@ class Jumps:
         return self._breaks(edge) and not is_seam(edge, self.flow)
 
     def _breaks(self, edge: Edge) -> bool:
+        """Whether the operation is discontinuous in this operand, whatever function it is in."""
         node, target = edge.node, edge.target
         if node.bodies:
             return False
@@ -129,6 +138,8 @@ class Jumps:
         return False
 
     def reach(self, start: Iterable[Var], held: Held) -> Reach:
+        """Follows the influence of `start` up to the jumps and the `held` draws."""
+
         def passes(edge: Edge) -> bool:
             if edge.node in held or tests_finiteness(edge.node):
                 return False
@@ -186,7 +197,10 @@ def _slopes_between_jumps(edge: Edge) -> bool:
 
 
 def _only_aids_a_solver(edge: Edge) -> bool:
-    """As a factorisation does: a linear system's solution depends on the system alone."""
+    """Whether an operand, such as a factorisation, only helps to solve a linear system.
+
+    The solution depends on the system alone.
+    """
     if edge.node.name != "custom_linear_solve" or _is_by_product(edge):
         return False
     lengths = edge.node.params["const_lengths"]
@@ -233,7 +247,7 @@ def _draw_jumps(node: Node, position: int | None) -> bool:
 
 
 def inverse_cdf_program(node: Node, method: str = "inverse_cdf") -> Program:
-    """What a draw computes, or another method of its law, on operands of the draw's shapes."""
+    """The program of a draw's `inverse_cdf`, or of another method of its law."""
     shapes = (jax.ShapeDtypeStruct(var.shape, var.dtype) for var in node.inputs)
     return trace(lambda u, *values: getattr(form_of(node).fill(values), method)(u), *shapes).program
 

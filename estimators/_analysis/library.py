@@ -1,4 +1,4 @@
-"""Which of the comparisons inside JAX's functions are no jumps, given the functions' arguments."""
+"""Decides which comparisons inside JAX's own functions are real jumps, given the arguments."""
 
 import gc
 from functools import partial
@@ -19,9 +19,9 @@ _CHEAP = ELEMENTWISE | REARRANGING | {"iota", "pad", "cumsum", "sort", "stage", 
 
 
 def is_seam(edge: Edge, flow: Flow) -> bool:
-    """Whether an apparent jump only joins the pieces of a library function, and adds no jump."""
+    """Whether an apparent jump is a seam: it only joins the pieces of a continuous function."""
     if tests_finiteness(edge.node) and inside_jax_function(edge.node, "searchsorted"):
-        return True  # the comparison beside it sees a NaN appear
+        return True  # if a NaN appears, the comparison beside it jumps too
     if edge.node.name in ("ne", "lt", "sign") and any(
         inside_jax_function(edge.node, name) for name in ("remainder", "float_divmod")
     ):
@@ -71,6 +71,7 @@ def root_equation(eqn: Any) -> Program | None:
 
 
 def _arguments(node: Node) -> dict[str, Var]:
+    """The named arguments of the innermost library call around `node` that recorded them."""
     calls = (eqn.params["arguments"] for eqn in node.origin[::-1] if "arguments" in eqn.params)
     return next(calls, {})
 
@@ -83,7 +84,7 @@ def _uses(flow: Flow, var: Var) -> list[Node]:
 
 
 def _example(flow: Flow, var: Var, known: dict[Var, Any]) -> Any:
-    """The value of `var`, with arbitrary distinct numbers for those that only a run would give."""
+    """An example value of `var`, with distinct numbers for those that only a run would give."""
     if isinstance(var, Const):
         return np.asarray(var.value)
     if (edges := flow.entering[var]) and edges[0].node.name in CUSTOM:
@@ -101,7 +102,9 @@ def _example(flow: Flow, var: Var, known: dict[Var, Any]) -> Any:
 
 
 def _interp_jumps(node: Node, flow: Flow) -> bool:
-    """It jumps at a repeated knot, and where `left` or `right` is not the value at that end.
+    """Whether a node of `interp` jumps: at a repeated knot, or at a `left` or `right` value.
+
+    The latter jump only if they differ from the value at that end.
 
     Knots that are data are taken to differ. The search for hidden jumps checks that.
     """
@@ -129,7 +132,10 @@ def _interp_jumps(node: Node, flow: Flow) -> bool:
 
 
 def _quantile_jumps(node: Node, flow: Flow) -> bool:
-    """Only the linear method is continuous in the level, and none is in the weights."""
+    """Whether a node of `quantile` jumps.
+
+    Only the linear method is continuous in the level, and none is in the weights.
+    """
     if tests_finiteness(node):
         return any(name.startswith("nan") for name, _ in library_calls(node))
     if node.name not in ("floor", "ceil"):
@@ -139,12 +145,12 @@ def _quantile_jumps(node: Node, flow: Flow) -> bool:
 
 
 def _logsumexp_jumps(node: Node, flow: Flow) -> bool:
-    """The sign of the sum jumps, if it is returned."""
+    """Whether a node of `logsumexp` jumps: only the sign of the sum does, if returned."""
     return node.name == "sign" and {use.name for use in _uses(flow, node.outputs[0])} != {"lt"}
 
 
 def _cutoff_jumps(node: Node, flow: Flow) -> bool:
-    """Small singular values are dropped. That is a jump, unless they are mere rounding errors."""
+    """Whether dropping small singular values is a jump: not if they are mere rounding errors."""
     if node.name not in _ORDERINGS:
         return False
     counts = flow.downstream(node.outputs, lambda e: e.node.name in ("and", "convert_element_type"))

@@ -20,7 +20,7 @@ _ONE_ZERO = names("neg convert_element_type atan sinh tanh asinh erf expm1 log1p
 _LINEAR = _ONE_ZERO | {"sin", "tan", "asin", "atanh"}
 _COPIES = ("broadcast_in_dim", "convert_element_type")
 _POWERS = {"abs": 1, "square": 2, "sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}
-_LOGARITHM = -1e-3  # its order
+_LOGARITHM = -1e-3  # the order given to a logarithm, which grows more slowly than any power
 _DEPTH = 24
 
 
@@ -63,15 +63,15 @@ def poles(flow: Flow, node: Node) -> Iterator[Var]:
     """The factors of a node's divisor, but for those whose zeros can be shown to be harmless."""
     divisor = divisor_of(node)
     for factor in _factors(flow, divisor) if divisor else ():
-        maker = flow.producer(factor)
-        cases = maker.inputs[1:] if maker and maker.name == "select_n" else [factor]
+        producer = flow.producer(factor)
+        cases = producer.inputs[1:] if producer and producer.name == "select_n" else [factor]
         roots = (x for case in cases for x in _factors(flow, case) if _number(flow, x) is None)
-        if not all(_Near(flow, root, node).harmless() for root in roots):
+        if not all(_NearZero(flow, root, node).harmless() for root in roots):
             yield factor
 
 
 def formula(flow: Flow, var: Var, depth: int = 6) -> Hashable:
-    """Equal for variables that are computed in the same way."""
+    """A key that is equal for variables that are computed in the same way."""
     if isinstance(var, Const) and isinstance(var.value, np.ndarray) and not var.shape:
         return var.value.item()
     if not (depth and (node := flow.producer(var)) and len(node.outputs) == 1):
@@ -81,15 +81,15 @@ def formula(flow: Flow, var: Var, depth: int = 6) -> Hashable:
 
 
 def _factors(flow: Flow, var: Var) -> list[Var]:
-    """Element by element, `var` vanishes only where one of these does."""
+    """The factors of `var`: element by element, it vanishes only where one of them does."""
     pending, factors = [var], []
     for x in pending:
         node, parts = flow.producer(x), []
         if node and node.name in (*_ONE_ZERO, *_POWERS, "mul", "div", "integer_pow", "pow"):
             parts = list(node.inputs[: 2 if node.name == "mul" else 1])
         elif node and node.name == "sub" and 1 in (_number(flow, y) for y in node.inputs):
-            makers = filter(None, map(flow.producer, node.inputs))
-            parts = [maker.inputs[0] for maker in makers if maker.name == "exp"]
+            producers = filter(None, map(flow.producer, node.inputs))
+            parts = [producer.inputs[0] for producer in producers if producer.name == "exp"]
         pending += [part for part in dict.fromkeys(parts) if part not in pending]
         factors += [] if parts else [x]
     return factors
@@ -103,7 +103,7 @@ def _number(flow: Flow, var: Var) -> float | None:
     return float(values[0]) if len(values) == 1 and np.isrealobj(values) else None
 
 
-class _Near:
+class _NearZero:
     """A program near a zero of `root`, at which the operation `singular` may blow up."""
 
     def __init__(self, flow: Flow, root: Var, singular: Node) -> None:
@@ -116,6 +116,7 @@ class _Near:
                     self.limits[formula(flow, var)] = c if node.name == "sub" else -c
 
     def harmless(self) -> bool:
+        """Whether the singularity is cancelled or masked before anything else uses it."""
         flow, result = self.flow, self.singular.outputs[0]
         if self._one_sided:  # so its NaNs must not be compared
             exposed = flow.downstream([result], lambda edge: edge.node.name != "select_n")
@@ -158,6 +159,7 @@ class _Near:
         return self.orders[var]
 
     def _of(self, node: Node, orders: list[Order]) -> Order:
+        """The order of a node's result, from those of its operands."""
         name, x = node.name, orders[0]
         analytic = all(order.analytic for order in orders)
         if name == "select_n":
@@ -192,6 +194,7 @@ class _Near:
 
     @property
     def _guarded(self) -> bool:
+        """Whether a `where` after the operation tests an inequality in the vanishing value."""
         after = self.flow.downstream(self.singular.outputs, lambda e: e.node.name in ELEMENTWISE)
         selects = (n for n in map(self.flow.producer, after) if n and n.name == "select_n")
         tests = (self.flow.producer(select.inputs[0]) for select in selects)
@@ -199,7 +202,7 @@ class _Near:
         return any(self._limit(x) is not None and _number(self.flow, x) is None for x in sides)
 
     def _from_one(self, var: Var) -> Order | None:
-        """That of var - 1, if this is known to vanish."""
+        """The order of var - 1, if that is known to vanish."""
         if self.limits.get(formula(self.flow, var)) == 1:
             return Order(1, 1)
         if not (node := self.flow.producer(var)):
@@ -211,6 +214,7 @@ class _Near:
         return None
 
     def _limit(self, var: Var) -> float | None:
+        """The value that `var` tends to at the zero, if it is known."""
         if (c := _number(self.flow, var)) is not None:
             return c
         return 0.0 if self.order(var).low > 0 else self.limits.get(formula(self.flow, var))
@@ -236,8 +240,8 @@ class _Near:
                 return False
             if self._one_sided:
                 return True  # or else its NaNs would show
-            maker = self.flow.producer(side)
-            if not (maker and maker.name == "abs"):
+            producer = self.flow.producer(side)
+            if not (producer and producer.name == "abs"):
                 return False
             limits[limits.index(None)] = math.inf
         if None in limits or limits[0] == limits[1]:

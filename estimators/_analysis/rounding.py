@@ -23,7 +23,7 @@ UNRESOLVED = 0.03  # from this `grain` on, the rounding changes the model's own 
 
 
 class Rounding(NamedTuple):
-    """Of each site's coordinate.
+    """The rounding in each site's coordinate.
 
     Attributes:
         grain: The distance between two values that it can take, in standard deviations.
@@ -35,28 +35,28 @@ class Rounding(NamedTuple):
 
     @classmethod
     def fitted(cls, sites: Sites, unmoved: Any, slope: Any, near: Any) -> "Rounding":
-        """From the means of `measure_rounding`."""
-        for node in sites.switching:  # a site that no replication came near is taken for its kin
+        """The rounding, from the pilot's means of `measure_rounding`."""
+        for node in sites.switching:  # a site that no run came near uses its node's totals
             own = np.isin(np.arange(len(slope)), sites.places(node))
             unseen = own & (slope == 0)
             unmoved, slope, near = (
                 np.where(unseen, x[own].sum(), x) for x in (unmoved, slope, near)
             )
         seen = (slope > 0) & (near > 0)
-        # On a ladder with this ratio, the longest such move averages this share of the distance.
+        # With trial moves in this ratio, the longest lost one averages grain / (2 log ratio).
         grain = 2 * math.log(_RUNG) * unmoved / np.where(seen, slope, 1)
         return cls(grain, np.where(seen, slope / np.where(seen, near, 1), 1))
 
 
 def resolution() -> float:
-    """How close, in standard deviations, two points on each side of a crossing are as a rule."""
+    """The usual distance, in standard deviations, between two points that bracket a crossing."""
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
 
 
 def measure_rounding(
     sites: Sites, inputs: Inputs, z: Array, jacobian: Array | None = None
 ) -> tuple[Array, Array, Array]:
-    """For each site: the largest change of its coordinate that was lost, its slope, and 1.
+    """For each site: the largest change of its coordinate lost to rounding, its slope, and 1.
 
     All are 0 if this replication, at the normal scores `z`, shows nothing of the site. `jacobian`
     is that of the coordinates in `z`, if it is at hand.
@@ -87,7 +87,7 @@ def measure_rounding(
 
 
 def unresolved(sites: Sites, grain: Any) -> str | None:
-    """Says which of the first sites, if any, has a `grain` that is too coarse, and what to do."""
+    """A message about the site with the coarsest `grain`, if that is too coarse; or `None`."""
     if not np.any(grain > UNRESOLVED):
         return None
     node = next(node for node in sites.switching if int(np.argmax(grain)) in sites.places(node))

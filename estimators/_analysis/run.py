@@ -26,9 +26,11 @@ Inputs = Sequence[Array]
 
 
 class Branches(NamedTuple):
-    """Pairs of other outputs. For any smooth h of the output, the derivative of its mean is that of
+    """A pathwise output, and weighted pairs of alternative outputs (phantoms, or sides of a jump).
 
-    h(path) + sum of weight (h(first) - h(second)),    plus the score's term.
+    For any smooth h of the output, the derivative of its mean is the mean derivative of
+
+        h(path) + sum of weight (h(first) - h(second)),    plus the score's term.
     """
 
     path: Array  # (m,)
@@ -37,48 +39,51 @@ class Branches(NamedTuple):
     second: Array
 
     def joined(self) -> Array:
-        """With the identity for h."""
+        """The expression above, with the identity for h."""
         return self.path + jnp.sum((self.first - self.second) * self.weight[:, None], axis=0)
 
 
 class Aux(NamedTuple):
-    """What a run reports beside its output."""
+    """The auxiliary results of a run: its log weight, and the counts and levels for its checks."""
 
     fault: Array  # the code of the first fault, or 0
     signs: tuple[Array, ...]  # for each divisor: how many roots were negative, how many positive
     log_weight: Array
-    edges: tuple[Array, ...] = ()  # for each of EDGE_GAPS: how many scored draws were that near
+    edges: tuple[Array, ...] = ()  # for each of EDGE_GAPS: the scored draws within that gap
     checks: tuple[Array, ...] = ()
     residual: tuple[Array, ...] = ()
     branches: Branches | None = None
-    at_edge: Any = None  # for each of `edges`, a mix of the parameters that it counted
+    at_edge: Any = None  # for each of `edges`, a weighted sum of the parameters that it counted
 
     def unless_still(self, slopes: Any) -> "Aux":
-        """An edge does no harm where theta does not move it. `slopes` are those of `at_edge`."""
+        """Zeroes the edge counts that theta does not move. `slopes` are those of `at_edge`."""
         moves = (jnp.array([jnp.any(x != 0) for x in jax.tree.leaves(s)]).any() for s in slopes)
         return self._replace(edges=tuple(map(jnp.multiply, self.edges, moves)))
 
     def with_reruns(self, faults: Array) -> "Aux":
-        """Adds the faults of further runs. They get a minus sign, to tell them apart."""
+        """Adds the faults of reruns, with negative codes to tell them from the nominal run's."""
         return self._replace(fault=jnp.where(self.fault > 0, self.fault, -faults.max()))
 
 
 class Divisor(NamedTuple):
-    """The divisions on one source line, each with the variables at whose zeros it blows up.
+    """The divisions on one source line, each with its roots: variables at whose zeros it blows up.
 
-    If it is `steep`, they are operations such as `sqrt`, whose slopes divide. For those, a run
-    counts the arguments that rest where the slope is infinite as negative, and others as positive.
+    A run counts the negative and the positive roots. If both occur, theta may move a pole.
+
+    If `steep`, the operations are ones such as `sqrt`, whose slope is a quotient. A run then counts
+    an argument as negative if it lies exactly where the slope is infinite, and otherwise as
+    positive.
     """
 
     line: str
     roots: dict[Node, list[Var]]
     movers: frozenset[int]  # the places of the inputs that influence them
     steep: bool = False
-    heavy: bool = False  # whether the derivative has no variance, once such an argument rests
+    heavy: bool = False  # whether the derivative has infinite variance if such an argument occurs
 
 
 class Run(Interpreter):
-    """One replication, with its checks. Estimators override `draw`."""
+    """An interpreter for one replication, with its checks. Estimators override `draw`."""
 
     edge_counters = 0
 
@@ -101,18 +106,20 @@ class Run(Interpreter):
     def start(
         self, inputs: Sequence[Array], u: Array, program: Program | None = None
     ) -> tuple[list[Array], Aux]:
+        """Runs the model, or a rewritten `program` of it. Returns the outputs and the `Aux`."""
         outputs, aux = self(program or self.simulation.program, [*inputs, u], self.blank())
         if any(divisor.steep for divisor in self.divisors):
-            aux = self._check_rests(inputs, self.uniforms(u), aux)
+            aux = self._check_steep(inputs, self.uniforms(u), aux)
         return [jnp.asarray(x) for x in outputs], aux
 
     def blank(self) -> Aux:
+        """The `Aux` at the start of a run."""
         zero, nothing = jnp.zeros((), int), jnp.zeros((), float)
         signs, edges = (zero,) * (2 * len(self.divisors)), (zero,) * self.edge_counters
         return Aux(zero, signs, nothing, edges, at_edge=(nothing,) * len(edges) or None)
 
     def uniforms(self, u: Array) -> Array:
-        """From what `start` was given in their place."""
+        """The uniforms, from the `u` given to `start`, which in a subclass may be normal scores."""
         return u
 
     def draw(
@@ -193,20 +200,20 @@ class Run(Interpreter):
         divisor, signs = self.divisors[group], list(aux.signs)
         for x in map(scope.read, divisor.roots[node]):
             if divisor.steep:
-                x = jnp.where(_rests(node, list(map(scope.read, node.inputs))), -1, 1)
+                x = jnp.where(_at_infinite_slope(node, list(map(scope.read, node.inputs))), -1, 1)
             signs[2 * group] += jnp.sum(x < 0)
             signs[2 * group + 1] += jnp.sum(x > 0)
         return aux._replace(signs=tuple(signs))
 
-    def _check_rests(self, inputs: Sequence[Array], u: Array, aux: Aux) -> Aux:
-        """Where an argument moves with theta, an infinite slope is no 0 but a fault."""
+    def _check_steep(self, inputs: Sequence[Array], u: Array, aux: Aux) -> Aux:
+        """Records a fault if theta moves an argument that lies where its slope is infinite."""
         steep = {i: divisor for i, divisor in enumerate(self.divisors) if divisor.steep}
         movers = sorted(frozenset().union(*(divisor.movers for divisor in steep.values())))
         inputs, u = lax.stop_gradient((list(inputs), u))
 
         def arguments(step: Array) -> list[Array]:
             moved = [x + step * generic(x, i) if i in movers else x for i, x in enumerate(inputs)]
-            run = _Resting(self.simulation, list(steep.values()))
+            run = _SteepArguments(self.simulation, list(steep.values()))
             return run(self.simulation.program, [*moved, u], [0 * step] * len(steep))[1]  # type: ignore[no-any-return]
 
         zero, met = jnp.zeros((), u.dtype), sum(aux.signs[2 * i] for i in steep) > 0
@@ -226,22 +233,25 @@ class Run(Interpreter):
 
 
 def generic(like: Any, seed: int = 0) -> Any:
-    """A direction with no special relation to any model."""
+    """A fixed pseudo-random direction, shaped as `like`, that is special to no model."""
     return np.random.default_rng(seed).uniform(0.5, 1.5, like.shape).astype(like.dtype)
 
 
-def _rests(node: Node, operands: Sequence[Any]) -> Array:
+def _at_infinite_slope(node: Node, operands: Sequence[Any]) -> Array:
     return smoothly(INFINITE_SLOPES[node.name], *map(jnp.asarray, operands))
 
 
 def _bind_steep(node: Node, operands: Sequence[Any]) -> list[Array]:
-    """One stop keeps the NaN out of a reverse derivative, and the other out of a forward one."""
-    rests = _rests(node, operands)
+    """Applies a steep operation, with a derivative of 0 where its slope is infinite.
+
+    Stopping the operand's gradient and the result's keeps NaN out of both modes of differentiation.
+    """
+    rests = _at_infinite_slope(node, operands)
     (result,) = node.bind(still_where(rests, operands[0]), *operands[1:])
     return [still_where(rests, result)]
 
 
-class _Resting(Interpreter):
+class _SteepArguments(Interpreter):
     """Adds up, for each divisor, the arguments that lie where the slope is infinite."""
 
     def __init__(self, simulation: Simulation, divisors: Sequence[Divisor]) -> None:
@@ -250,7 +260,7 @@ class _Resting(Interpreter):
 
     def apply(self, node: Node, scope: Scope, operands: list, state: list) -> tuple[list, list]:
         if node in self.groups:
-            x = jnp.where(_rests(node, operands), operands[0], 0)
+            x = jnp.where(_at_infinite_slope(node, operands), operands[0], 0)
             state = list(state)
             state[self.groups[node]] += jnp.sum(x * generic(x)).astype(state[0].dtype)
         return _bind_steep(node, operands) if node in self.steep else node.bind(*operands), state

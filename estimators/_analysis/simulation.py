@@ -22,22 +22,22 @@ from .singularities import (
 
 
 class Fault(NamedTuple):
-    """Something that can go wrong in a run. `text` has a gap for the node's source line."""
+    """An error that a run can report. The `{}` in `text` stands for the node's source line."""
 
     text: str
     node: Node
     refusal: bool = False  # the model is sound, but the estimator does not apply
-    turns: int = 0  # the bound, if it is that a loop outran it
+    turns: int = 0  # the bound on a loop's turns, if the fault is that it was exceeded
 
     def __str__(self) -> str:
         return self.text.replace("{}", location(self.node))
 
 
 class Window(NamedTuple):
-    """Places among the inputs of some steps of a chain. Only the last step's jumps count."""
+    """A few steps of a chain, run as one program, of which only the last one's jumps count."""
 
-    last: int | None  # of an input that the last step reads throughout, and no other step does
-    diffuse: tuple[int, ...]  # of the parts of the first state that may have a density
+    last: int | None  # index of an input that the last step reads throughout, and no other does
+    diffuse: tuple[int, ...]  # indices of the parts of the first state that may have a density
 
 
 class Simulation:
@@ -47,8 +47,11 @@ class Simulation:
     traces another function of the model's arguments in the same way.
 
     Attributes:
+        program, unfused: The program after and before `fuse`.
+        around: For each node, the loops, branches and calls that enclose it.
+        sampled: The variables whose elements each stand for one uniform or draw.
         window: Set if the program is a few steps of a chain.
-        turns: How many a `while` loop gets in the `bounded` form.
+        turns: How many iterations a `while` loop gets in the `bounded` form.
     """
 
     def __init__(
@@ -71,6 +74,7 @@ class Simulation:
 
     @cached_property
     def random(self) -> set[Var]:
+        """The variables that depend on the uniforms, or on a chain's random first state."""
         earlier = self.variables(self.window.diffuse) if self.window else []
         return self.flow.downstream([self.u, *earlier])
 
@@ -129,7 +133,7 @@ class Simulation:
         return [self.inputs[i] for i in wrt]
 
     def lengths(self, node: Node) -> list[int]:
-        """Of the scans around a node, the outermost first."""
+        """The lengths of the scans around a node, the outermost first."""
         return [outer.params["length"] for outer in self.around[node] if outer.name == "scan"]
 
     def code(self, fault: Fault) -> int:

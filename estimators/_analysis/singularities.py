@@ -46,7 +46,10 @@ def still_where(mask: Array, x: Any) -> Array:
 
 
 def steep_nodes(program: Program, flow: Flow) -> set[Node]:
-    """The operations that have an infinite slope at a value which their argument may rest on."""
+    """The steep nodes: those whose argument may rest where their slope is infinite.
+
+    To rest is to stay at exactly that value with positive probability, as `max(v, 0)` does at 0.
+    """
     nodes = [node for node, _ in program.walk()]
     steep = [n for n in nodes if n.name in INFINITE_SLOPES and n.inputs[0].dtype.kind == "f"]
     # The check that such an argument does rest goes forwards, which a `custom_vjp` cannot.
@@ -108,7 +111,7 @@ class Side(NamedTuple):
 
 
 def risky_sides(program: Program, flow: Flow) -> Iterator[Side]:
-    """The sides, at any depth, whose slopes may not be finite."""
+    """The sides of each `where`, at any depth, whose slopes may not be finite."""
     moved = flow.along_reals(program.inputs, ())
     bodies = [program, *(b for n, _ in program.walk() if n.name in CONTROL for b in n.bodies)]
     for body in bodies:
@@ -122,6 +125,7 @@ def risky_sides(program: Program, flow: Flow) -> Iterator[Side]:
 
 
 def _only_for(select: Node, place: int, flow: Flow, own: set[Node], kept: set[Var]) -> set[Node]:
+    """The elementwise nodes whose results only operand number `place` of `select` uses."""
     found: set[Node] = set()
     pending = [select.inputs[place]]
     while pending:

@@ -1,4 +1,9 @@
-"""The sites of a model: each element of each operation that can jump, in one flat list."""
+"""The sites of a model, in one flat list.
+
+A site is one element of one execution of an operation that can jump: a comparison of 3 numbers in a
+scan of 10 steps has 30. Each has a state and a coordinate (see `switching.py`). A site is moving if
+theta moves its jump.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -38,9 +43,11 @@ _TIES = {"gt": -1, "le": -1, "ge": 1, "lt": 1}
 
 
 class Role(IntEnum):
+    """Why a site is listed."""
+
     MOVING = 0  # a jump that theta moves
     STILL = 1  # any other jump
-    TURN = 2  # no jump, but a moving site's coordinate may turn around here
+    TURN = 2  # not a jump, but a moving site's coordinate may turn around here
     PHASE = 3  # the argument of a sine before a moving site
 
 
@@ -55,15 +62,20 @@ class Reading(NamedTuple):
 
 @jax.jit
 def as_uniform(z: Array) -> Array:
+    """Phi(z), kept strictly inside (0, 1)."""
     info = jnp.finfo(z.dtype)
     return jnp.clip(ndtr(z), info.tiny, 1 - info.epsneg)
 
 
 class Sites:
-    """The moving sites come first. Unless they are to be `crossed`, only the jumps are listed.
+    """The sites of a simulation, with the moving ones first.
+
+    With `crossed`, for SPA's search along a line, the list also has the turns and phases of `Role`.
 
     Attributes:
-        roles, lattice: Of each site.
+        switching: For each node with sites, its switching function and its role.
+        roles: The `Role` of each site.
+        lattice: For each site, whether it jumps at every integer and not only at 0.
         moving: The number of moving sites.
         obstacle: A jump that matters but is of no known kind, if there is one.
     """
@@ -112,7 +124,7 @@ class Sites:
     def _upstream(self, node: Node) -> dict[Node, int]:
         """The operations that decide a node's operands, or whether it runs at all.
 
-        With each, the least number of steps of the node's outermost scan that this takes.
+        Each maps to its lag: the least number of steps of the node's outermost scan in between.
         """
         flow, around = self.simulation.flow, self.simulation.around
         body = next((outer.bodies[0] for outer in around[node] if outer.name == "scan"), None)
@@ -137,7 +149,7 @@ class Sites:
         )
 
     def _read(self, node: Node, *values: Array) -> tuple[Array, Array]:
-        """The state of an inequality changes where its outcome does, and nowhere else."""
+        """A node's states and coordinates. A tie has the state of the side with its outcome."""
         state, g = self.switching[node][0].read(*values)
         if node.name not in _TIES:
             return state, g
@@ -156,7 +168,7 @@ class Sites:
         return np.repeat(np.array(per_node, dtype), list(self._sizes.values()))
 
     def places(self, node: Node) -> range:
-        """Those of a node's sites in the list."""
+        """The indices of a node's sites in the list."""
         ends = dict(zip(self._sizes, itertools.accumulate(self._sizes.values()), strict=True))
         return range(ends[node] - self._sizes[node], ends[node])
 
@@ -220,7 +232,7 @@ class Sites:
     def exits(self) -> Any:
         """Which sites only end a loop that holds all the moving ones.
 
-        If that loop takes every turn that it could, they break no coordinate.
+        If that loop is made to take all its turns, these sites make no coordinate jump.
         """
         around, flow = self.simulation.around, self.simulation.flow
         loops = [node for node in around if "going" in node.params]
@@ -238,7 +250,7 @@ class Sites:
         return self._spread([node in test and only_ends(node) for node in self.switching], bool)
 
     def before(self, site: Any, endless: bool, xp: Any = jnp) -> Any:
-        """Which sites can bend or break the coordinate of a moving one."""
+        """A mask of the sites that can put a kink or a jump in a moving site's coordinate."""
         if not self.ordered:
             return xp.zeros(len(self.roles), bool)
         nodes, times, delays = map(xp.asarray, self._order)
@@ -246,6 +258,7 @@ class Sites:
         return earlier & ~self.exits if endless else earlier
 
     def read(self, run: Run, inputs: Sequence[Array], u: Array) -> Reading:
+        """The `Reading` of one run."""
         program, owners = self._tapped
         (value, *records), aux = run.start(inputs, u, program)
         places = [owners.index(node) for node in self.switching]
@@ -263,7 +276,7 @@ class Sites:
         endless: bool = False,
         phi: Callable[[Array], Array] = as_uniform,
     ) -> Reading:
-        """At the uniforms `phi(z)`. With `endless`, loops take every turn that they could."""
+        """The `Reading` at the uniforms `phi(z)`. With `endless`, loops take all their turns."""
         run = _FromNormals(self, divisors, endless)
         return self.read(run, inputs, z if run.pending else phi(z))
 
@@ -279,6 +292,8 @@ class Sites:
 
 
 class _FromNormals(Run):
+    """A run on normal scores z, which become uniforms only where those are needed."""
+
     def __init__(self, sites: Sites, divisors: Sequence[Divisor], endless: bool) -> None:
         super().__init__(sites.simulation, divisors)
         self.endless = endless

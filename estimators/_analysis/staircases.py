@@ -38,7 +38,7 @@ def unsmoothed_jumps(simulation: Simulation, leaf: int) -> list[Edge]:
     """The jumps that a parameter moves, and whose arguments may take many separate values.
 
     This is read from the program, so the steps may still have no height, as in
-    `where(count > theta, theta, count)`. `step_finder` shows whether they have.
+    `where(count > theta, theta, count)`. `step_finder` shows whether they do.
     """
     theta = simulation.inputs[leaf]
     edges = [e for e in simulation.jumps.reach([theta], {}).jumps if e.node.name != "draw"]
@@ -144,4 +144,5 @@ def step_finder(
 
 
 def _twice(g: Array, value: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Returns g to differentiate, and again with the output as auxiliary data."""
     return g, (g, value)

@@ -1,7 +1,9 @@
-"""For each kind of jump, a state and a coordinate.
+"""The switching function of each kind of jump: what gives its state and its coordinate.
 
-The operation's result can jump only where the state changes. That happens where the coordinate,
-which is as smooth as the operands, crosses zero, or on a lattice any integer.
+The state is a discrete label, and the operation's result can jump only where it changes. That
+happens where the coordinate, which is as smooth as the operands, crosses a boundary: zero, or on a
+lattice any integer. For `x > y` the coordinate is x - y, and the state is its sign. `floor(x)` has
+the coordinate x, on a lattice.
 """
 
 from collections.abc import Callable
@@ -46,7 +48,11 @@ FIRST_OPERAND = _switching(lambda x, *_: x)
 def switching_function(
     node: Node, flow: Flow, moves: bool, crossed: bool = True
 ) -> SwitchingFunction | None:
-    """`None` if too little is known. A sort that is not to be `crossed` just shows its keys."""
+    """The switching function of a node, or `None` if none is known.
+
+    `moves` says whether theta moves the jump. Unless it is to be `crossed` by a search, a sort has
+    its keys for coordinates, and not their pairwise differences.
+    """
     name = node.name
     if any(jnp.issubdtype(var.dtype, jnp.complexfloating) for var in node.inputs[:1]):
         if name in CUT_ON_REAL_AXIS:
@@ -98,7 +104,7 @@ def oscillates(node: Node) -> bool:
 
 
 def _comparison(node: Node, flow: Flow) -> SwitchingFunction:
-    """`all(x < h)` jumps only where the least margin is zero: one site, not one for each x."""
+    """The switching function x - y. `all(x < h)` gets one site, at the least margin."""
     uses = [edge.node for edge in flow.leaving[node.outputs[0]]]
     sign = {"gt": 1, "ge": 1, "lt": -1, "le": -1}.get(node.name)
     if sign and len(uses) == 1 and (use := uses[0]).name in ("reduce_and", "reduce_or"):
@@ -108,7 +114,7 @@ def _comparison(node: Node, flow: Flow) -> SwitchingFunction:
 
 
 def _rounded(bits: int, least: int, x: Array, result: Array) -> tuple[Array, Array]:
-    """Both count the floats that have so many bits of mantissa.
+    """The state and coordinate of a rounding: ranks among the floats with `bits` of mantissa.
 
     XLA may round twice, so the state is taken from the result and not from the coordinate.
     """
@@ -131,13 +137,14 @@ def _lead(axis: int, sign: int, x: Array, _: Array) -> Array:
 
 
 def _pairs(keys: list[Array], axis: int) -> Array:
+    """The differences of all pairs of keys along an axis."""
     x = jnp.moveaxis(jnp.stack(keys), axis % keys[0].ndim + 1, -1)
     first, second = np.triu_indices(x.shape[-1], 1)
     return x[..., first] - x[..., second]
 
 
 def _moving_draw(node: Node, u: Array, *rest: Array) -> tuple[Array, Array]:
-    """The draw, and how far its uniform has come across the draw's own share of (0, 1)."""
+    """A discrete draw x, and x plus its uniform's relative position in x's part of (0, 1)."""
     *parameters, x = rest
     law = form_of(node).fill(parameters)
     x = jax.lax.stop_gradient(x)
@@ -147,7 +154,10 @@ def _moving_draw(node: Node, u: Array, *rest: Array) -> tuple[Array, Array]:
 
 
 def _still_draw(node: Node, u: Array, *rest: Array) -> tuple[Array, Array]:
-    """Nobody looks for these jumps, so the coordinate need only show what they depend on."""
+    """A discrete draw that theta does not move, and a stand-in for its coordinate.
+
+    No search looks for these jumps, so the coordinate need only depend on the same variables.
+    """
     form, (*parameters, x) = form_of(node), rest
     for name, value in zip(form.names, parameters, strict=True):
         u += value[..., 0] if name in form.kind.vector_parameters else value

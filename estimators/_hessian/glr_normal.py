@@ -48,6 +48,8 @@ _CHECKS = (
 
 
 class Lines(NamedTuple):
+    """The constants that the pilot fits."""
+
     directions: Any  # for each parameter, the a over all uniforms
     signs: Any  # for each parameter and margin, that of its slope along a
     ratios: Any  # for each pair of sides, whether the margin is the logarithm of their ratio
@@ -56,7 +58,8 @@ class Lines(NamedTuple):
 class Margins:
     """The two sides of each jump that theta or a normal draw moves, and of each kink before one.
 
-    A jump stays in place if the difference or the ratio of its sides does.
+    A margin is the difference of two sides, or the logarithm of their ratio. A jump stays in
+    place if its margin does.
 
     Attributes:
         moving, kinks: Which pairs belong to jumps that theta moves, and which to kinks.
@@ -104,7 +107,11 @@ class Margins:
     def along(
         self, retracer: Retracer, inputs: Inputs, ratios: Array, e: Array, a: Array, u: Array
     ) -> tuple[Array, tuple]:
-        """r; then the output, and its, the log density's and the margins' slopes along e and a."""
+        """The speed r along a, for the direction e in theta; and a tuple of further results.
+
+        These are the output; the slopes along e and a of the output, the log density and the
+        margins; and the scale of the margins' slopes.
+        """
         theta, read = self.theta(inputs), partial(self.read, retracer, inputs)
         steps = jnp.stack([e, jnp.zeros_like(e)]), jnp.stack([jnp.zeros_like(a), a])
         (f, _, sides), (df, dlog, dsides) = jax.vmap(
@@ -117,6 +124,7 @@ class Margins:
     def slope(
         self, retracer: Retracer, inputs: Inputs, constants: Inputs, baseline: Array, u: Array
     ) -> Array:
+        """The module's formula for one replication, of shape (outputs, parameters)."""
         lines = Lines(*constants)
 
         def one(e: Array, a: Array) -> Array:
@@ -127,7 +135,7 @@ class Margins:
         return jax.vmap(one, out_axes=1)(jnp.eye(len(lines.directions)), lines.directions)
 
     def checks(self, inputs: Inputs, lines: Lines, u: Array) -> tuple[Array, Array]:
-        """Looks at the replication, and at the middle and both ends of each line through it."""
+        """The levels of `_CHECKS`, from the replication and the middle and ends of each line."""
         z = ndtri(u)
 
         def one(e: Array, a: Array, signs: Array) -> tuple[Array, Array]:
@@ -148,7 +156,7 @@ class Margins:
         return slips.any(), turns.any()
 
     def tuning(self, ratios: bool, count: int, uniforms: int) -> Tuning:
-        """A line must move the margins in the proportions in which its parameter does."""
+        """The pilot that fits `Lines`. Each moves the margins in its parameter's proportions."""
         pairs = len(self.moving)
 
         def measure(inputs: Inputs, u: Array) -> tuple[Array, ...]:
@@ -190,7 +198,9 @@ class Margins:
 
 @dataclass(frozen=True, kw_only=True)
 class Shift(Estimator):
-    """The first step of a Hessian. Its rule has no baseline: it finds and checks the lines.
+    """GLR on normal draws, as a Hessian's first step. Its rule only finds and checks the lines.
+
+    It has no baseline.
 
     Args:
         ratios: Whether to hold the ratio of two sides of one sign, and not their difference.
@@ -239,7 +249,7 @@ class Shift(Estimator):
 
 
 def _sides(node: Node, *values: Array) -> tuple[Array, Array]:
-    """Of an operation of no known kind, all real operands must stay put."""
+    """The two sides of a jump or kink. For an unknown kind, they are all its operands and 0."""
     x, *others = values[: len(node.inputs)]
     if node.name in ("max", "min", *COMPARISONS):
         x, y = jnp.broadcast_arrays(x, others[0])

@@ -1,4 +1,4 @@
-"""GLR-U in closed form, so that it can be differentiated again. `glr.py` explains the formula."""
+"""GLR-U in closed form, so that it can be differentiated again. `glr/` has the formula."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-11
 
 @dataclass(frozen=True, kw_only=True)
 class PlainGLR(GLR):
-    """The one variant that `ClosedFormGLR` repeats, and only where it has a g.
+    """The one variant of GLR that `ClosedFormGLR` reproduces. It needs a g that is not empty.
 
     Args:
         longest: The most entries that g may have.
@@ -41,7 +41,7 @@ class PlainGLR(GLR):
 
 
 class ClosedFormGLR:
-    """`constants` are those of the rule's tuning, and start with the uniforms that move."""
+    """The GLR-U estimate as a function. `constants` are the rule's fitted `Pivots`."""
 
     def __init__(
         self, method: GLR, rule: Rule, retracer: Retracer, inputs: Inputs, constants: Inputs
@@ -54,7 +54,7 @@ class ClosedFormGLR:
         self.diagonal = bool(method.diagonal) or self.argument.size == 1
 
     def slope(self, baseline: Array, u: Array, ends: Sequence[bool]) -> Array:
-        """`ends` says which of the surface terms, at 0 and at 1, to include."""
+        """The estimate. `ends` says which of the surface terms, at 0 and at 1, to include."""
         r, rates = self._slopes(self._r, u)
         spread = rates[0].sum(axis=0) if self.diagonal else jnp.trace(rates)
         (f, _), (df, dlog) = jax.vmap(

@@ -1,6 +1,7 @@
 """Measure-valued derivatives of the second order.
 
-With A for the change that a draw's atoms make to what follows it, the product rule gives
+Let A_i be the change that the atoms of draw i (see `weak_derivatives.py`) make to the output.
+The product rule gives
 
     E f + sum over i of A_i f + sum over i before j of A_i A_j f,
 
@@ -35,7 +36,7 @@ from .weak_derivatives import atoms
 
 @dataclass(frozen=True, kw_only=True)
 class FixedSupportMVD(MVD):
-    """The second derivative in an end of a support involves the output's own slope there."""
+    """MVD that refuses a moving support, whose second derivative needs the output's slope."""
 
     def blocked(self, node: Node) -> tuple[str, ...]:
         return form_of(node).kind.support_parameters or ()
@@ -117,7 +118,7 @@ class _Draws:
     def expansion(
         self, inputs: Inputs, u: Array, spare: Array, firsts: int, seconds: int
     ) -> tuple[Array, Aux]:
-        """It visits `firsts` draws, and for each of them `seconds` later ones."""
+        """The module's formula, sampled at `firsts` draws, each with `seconds` later ones."""
         coins, spare = spare[:2], spare[2:].reshape(2, -1)
         (value, *records), aux = _Replaced(self, []).start(inputs, u, self.program)
         if not self.count:
@@ -178,7 +179,7 @@ def _each_atom(function: Callable, numbers: Array, points: Array) -> tuple[Array
 
 
 class _Replaced(Run):
-    """Holds the draws still, and puts points in the place of some. Earlier entries win."""
+    """A run that holds the draws, and replaces some by `points`. Earlier entries win."""
 
     def __init__(self, draws: _Draws, points: list) -> None:
         super().__init__(draws.model)

@@ -27,7 +27,10 @@ _TAG = re.compile(r"dsim_node_(\d+)")
 
 
 def scaffold(function: Callable, tangent: Callable, symbolic_zeros: bool = False) -> Callable:
-    """`function`, with the derivative `tangent(result, operands, tangents)` until it is traced."""
+    """`function`, with the temporary derivative rule `tangent(result, operands, tangents)`.
+
+    `trace` drops the rule, so that the next derivative and the analyses see the plain function.
+    """
 
     def call(*operands: Array) -> Any:
         return function(*operands)
@@ -43,7 +46,7 @@ def scaffold(function: Callable, tangent: Callable, symbolic_zeros: bool = False
     return wrapped
 
 
-# Unlike `stop_gradient`, it lets the next derivative through.
+# Stops the first derivative but, unlike `stop_gradient`, lets the second through.
 frozen = scaffold(lambda x: x, lambda x, *_: zero_from_primal(x, symbolic_zeros=True), True)
 
 
@@ -88,7 +91,7 @@ class Retracer:
 
 
 class _Run(Interpreter):
-    """Draws are known by their origins, which a node keeps when its program is rewritten."""
+    """The interpreter of `Retracer.run`. It identifies draws by origin, which rewrites keep."""
 
     def __init__(
         self,

@@ -32,7 +32,7 @@ from .mvd import FixedSupportMVD, MVDTwice
 from .retracing import Retracer
 from .velocities import divides_by
 
-_LONGEST_DENSE = 4  # `auto` goes no further: the work grows as the fourth power
+_LONGEST_DENSE = 4  # the longest g for `auto`: the work grows as its fourth power
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Slope(ABC):
         estimator: The same method at first order. Its rule supplies the constants, and its runs
             check the method's conditions.
         insisted: Whether to warn, and not to refuse, if the method can run but may be biased.
-        spare: Whether it only stands in for an earlier slope that gave no numbers.
+        spare: Whether it is only a fallback for an earlier slope that gave no numbers.
         terms: Which of its optional terms it includes.
     """
 
@@ -66,11 +66,11 @@ class Slope(ABC):
         raise NotImplementedError
 
     def second_step(self, rule: Rule, estimator: Estimator | None) -> Estimator | None:
-        """What differentiates the slope, if the user asks for `estimator`."""
+        """The estimator that differentiates the slope, if the user asks for `estimator`."""
         return estimator
 
     def simulation(self, rule: Rule, constants: Inputs) -> Simulation:
-        """Its inputs are the model's, the constants, and a baseline for each output."""
+        """The slope as a model. Its inputs are the model's, the constants and the baselines."""
         model, retracer = rule.simulation, Retracer()
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype),
@@ -91,7 +91,7 @@ class Slope(ABC):
 class Scores(Slope):
     """df/dtheta + (f - b) score, for the draws that the rule holds. With none, this is IPA.
 
-    The spare form writes the velocities of the draws in terms of their uniforms.
+    With `spare`, it writes the velocities of the draws in terms of their uniforms.
     """
 
     def formula(
@@ -115,7 +115,7 @@ class Scores(Slope):
 
 
 class Phantoms(Scores):
-    """MVD. Its slope has the jumps of the score function's, which stands for it in the analysis."""
+    """MVD. The analyses use the score function's slope in its place, which has the same jumps."""
 
     def second_step(self, rule: Rule, estimator: Estimator | None) -> Estimator:
         if not isinstance(estimator, MVD | None):

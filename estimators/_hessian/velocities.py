@@ -28,7 +28,7 @@ from .._ir.source import smoothly
 
 
 def _relative(change: Array, scale: Array) -> Array:
-    """Not finite if a scale of 0 moves: the draw then says nothing of its own velocity."""
+    """change / scale. It is not finite if a scale of 0 moves, as the draw then hides its z."""
     return change / jnp.where((scale == 0) & (change == 0), 1, scale)
 
 
@@ -82,7 +82,10 @@ def velocity(
 
 
 def divides_by(node: Node) -> Sequence[Var]:
-    """The scale of a draw, if it may be 0. The check for that works only in forward mode."""
+    """The scale by which a draw's velocity divides, if it may be 0.
+
+    The check for that works only in forward mode.
+    """
     return node.inputs[2:] if form_of(node).kind in (Normal, LogNormal) else ()
 
 

@@ -4,7 +4,8 @@ For a small move of its parameters, the mean of h(X) changes by
 
     E sum over atoms of amount (h(point) - h(X)),
 
-up to the second order. Each amount is 0 where the law stands, and carries the derivatives.
+up to the second order. Each amount has the value 0 at the current parameters; its derivatives
+are what matters.
 """
 
 import math
@@ -35,7 +36,7 @@ Moves = dict[str, Array]
 
 
 def atoms(law: Distribution, moved: Sequence[str], u: Array, spare: Array) -> Atoms:
-    """For the draw at `u`. `spare` has two rows of further uniforms."""
+    """The (amount, point) pairs for the draw at `u`. `spare` has two rows of further uniforms."""
     if isinstance(law, Categorical):  # the mean is linear in the chances
         outcomes = range(int(law._outcomes.size))
         chances = law._weights / law._weights.sum(axis=-1, keepdims=True)
@@ -51,7 +52,9 @@ def _move(x: Array) -> Array:
 
 
 def _standard_normal(shift: Any, stretch: Any, u: Array, spare: Array) -> Atoms:
-    """The density changes by polynomials in z, and z^k phi(z) is a chi law on each side of 0.
+    """The atoms for a shift and a stretch of a standard normal.
+
+    The density changes by polynomials in z, and z^k phi(z) is a chi law on each side of 0.
 
     With only a shift, the second order is the triple (1, two-sided Maxwell, normal) of Pflug and
     Thoma. `None` stands for no move.
@@ -78,7 +81,7 @@ def _normal(law: Any, moves: Moves, u: Array, spare: Array) -> Atoms:
 
 
 def _exponential(law: Any, moves: Moves, u: Array, spare: Array) -> Atoms:
-    """At sums of two and of three exponentials."""
+    """The atoms of an exponential law, at sums of two and of three exponentials."""
     ((name, move),) = moves.items()
     t = move / getattr(law, name)
     t = t if name == "mean" else t * t - t  # the relative change of the mean
@@ -101,7 +104,7 @@ def _bernoulli(law: Any, moves: Moves, u: Array, spare: Array) -> Atoms:
 
 
 def _binomial(law: Any, moves: Moves, u: Array, spare: Array) -> Atoms:
-    """One trial is set, or two, and the others are drawn."""
+    """The atoms of a binomial law: one trial is fixed, or two, and the others are drawn."""
     one, two = law.n * moves["p"], law.n * (law.n - 1) / 2 * moves["p"] ** 2
     but_one, but_two = (Binomial(n=jnp.maximum(law.n - k, 0), p=law.p) for k in (1, 2))
     x, y = but_one.inverse_cdf(u), but_two.inverse_cdf(u)
@@ -110,7 +113,10 @@ def _binomial(law: Any, moves: Moves, u: Array, spare: Array) -> Atoms:
 
 
 def _by_scores(law: Distribution, moves: Moves, u: Array, spare: Array) -> Atoms:
-    """The second weak derivative is the first one of h times the score, plus the score's own."""
+    """The atoms of any law with a first weak derivative and a density.
+
+    The second weak derivative is the first one of h times the score, plus the score's own.
+    """
     still, found = stop_gradient(law), []
     x = still.inverse_cdf(u)
     for name, move in moves.items():

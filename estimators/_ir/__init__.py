@@ -1,1 +1,1 @@
-"""Programs: the adapter to JAX, an interpreter, and rewrites that keep the meaning."""
+"""dsim's form of a jaxpr: its conversion, an interpreter, and rewrites that keep its meaning."""

@@ -1,4 +1,4 @@
-"""The work and the memory of one replication, counted from its program and never by the clock."""
+"""The work and the memory of one replication, estimated from its program and never by timing."""
 
 import functools
 import math
@@ -12,30 +12,28 @@ from .program import Node, Program, Var
 
 _UNIFORM_COST = 10
 _TURNS = 16  # assumed of a `while` loop
-_LOOP_WORK, _TURN_COST = (
-    2**34,
-    32,
-)  # of all lanes, before a loop counts as endless; of a turn itself
+_LOOP_WORK = 2**34  # the work of all lanes, after which a loop counts as endless
+_TURN_COST = 32  # the overhead of one turn
 
 
 def operation_cost(node: Node) -> int:
-    """Of one element, in additions."""
+    """The cost of an operation for one element, in additions."""
     return 25 if node.name in TRANSCENDENTAL else 6 if node.name in ("div", "sqrt", "rsqrt") else 1
 
 
 def turns_of(node: Node) -> int:
-    """How often it runs its bodies."""
+    """How often a node runs its bodies."""
     return _TURNS if node.name == "while" else int(node.params.get("length", 1))
 
 
 def most_turns(loop: Node, lanes: int) -> int:
-    """After so many, a `while` that runs in these lanes at once counts as endless."""
+    """The turns after which a `while` that runs in `lanes` lanes at once counts as endless."""
     each = _TURN_COST + sum(map(program_work, loop.bodies))
     return max(LEAST_TURNS, _LOOP_WORK // (each * max(lanes, 8)))
 
 
 def work(program: Program) -> int:
-    """Of a program whose last input holds its uniforms."""
+    """The cost of a program in additions, with that of making its last input, the uniforms."""
     return program_work(program) + _UNIFORM_COST * program.inputs[-1].size
 
 
@@ -50,7 +48,7 @@ def program_work(program: Program) -> int:
 
 
 def peak_bytes(program: Program, counts: Callable[[Var], bool]) -> int:
-    """The most that the variables which `counts` picks hold at one time."""
+    """The peak memory, in bytes, of the variables for which `counts` is true."""
 
     def size(var: Var) -> int:
         return var.size * var.dtype.itemsize if counts(var) else 0

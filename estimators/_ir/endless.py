@@ -1,7 +1,7 @@
-"""`while` loops that may never end.
+"""Reports `while` loops that may never end.
 
-A back end may cut a watched loop short. The loop carries its own test, which is then still true,
-so the run reports the fault `Endless`.
+A watched loop is one tagged with the user's source line, and a back end may cut it short. The loop
+carries its own condition, which is then still true, so the run reports the fault `Endless`.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -34,7 +34,7 @@ class Endless(NamedTuple):
 
 
 def watching(loop: Node) -> AbstractContextManager:
-    """The loop that is traced in it is watched in the name of `loop`, if that is the user's."""
+    """A context that tags the loop traced in it with the line of `loop`, if that is the user's."""
     line = _line(loop)
     return jax.named_scope(_WATCHED + line) if line else nullcontext()
 

@@ -28,6 +28,8 @@ def _everywhere(edge: Edge) -> bool:
 
 
 class Flow:
+    """The dependency graph of a program's variables, at every depth."""
+
     def __init__(self, program: Program) -> None:
         self.leaving: dict[Var, list[Edge]] = defaultdict(list)
         self.entering: dict[Var, list[Edge]] = defaultdict(list)
@@ -41,15 +43,17 @@ class Flow:
     def downstream(
         self, start: Iterable[Var], through: Callable[[Edge], bool] = _everywhere
     ) -> set[Var]:
+        """`start`, and all that depends on it along the edges that `through` accepts."""
         return _reach(start, lambda var: (e.target for e in self.leaving[var] if through(e)))
 
     def upstream(
         self, start: Iterable[Var], through: Callable[[Edge], bool] = _everywhere
     ) -> set[Var]:
+        """`start`, and all that it depends on along the edges that `through` accepts."""
         return _reach(start, lambda var: (e.source for e in self.entering[var] if through(e)))
 
     def along_reals(self, start: Iterable[Var], barriers: Container[Node]) -> set[Var]:
-        """Where a tangent can get to: through real numbers, and through none of the `barriers`."""
+        """The variables that a tangent reaches: through floats, and through no `barriers`."""
         return self.downstream(
             start, lambda e: e.node not in barriers and jnp.issubdtype(e.target.dtype, jnp.inexact)
         )

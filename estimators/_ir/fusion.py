@@ -25,6 +25,7 @@ _FOLDS: dict[str, tuple[Callable, Callable, float]] = {
 
 
 def fuse(program: Program) -> Program:
+    """The program with the elementwise work and reductions around each scan moved into its body."""
     for change in (_fold_outputs, _absorb_inputs):
         program = rewrite(prune(program), partial(_at_each_scan, change))
     return prune(program)
@@ -70,6 +71,7 @@ class _Step:
 
 
 def _fold_outputs(program: Program, scan: Node) -> Program:
+    """The program with the reductions of a scan's stacked outputs computed in its carry."""
     step = _Step(scan)
     rows = dict(zip(scan.outputs[step.carries :], step.body.outputs[step.carries :], strict=True))
     dependent, inside = set(scan.outputs), list(step.body.nodes)
@@ -116,6 +118,7 @@ def _fold(node: Node, row: Var, inside: list[Node]) -> tuple[Var, ...]:
 
 
 def _absorb_inputs(program: Program, scan: Node) -> Program:
+    """The program with the elementwise work on a scan's sequences moved into its body."""
     step = _Step(scan)
     place = program.nodes.index(scan)
     later = program.nodes[place + 1 :]
@@ -143,7 +146,7 @@ def _elementwise(node: Node) -> bool:
 
 
 def _full_ranks(node: Node) -> list[int]:
-    """For each operand, the number of axes at which it has the scanned one."""
+    """For each operand, the rank at which its first axis is the scanned one."""
     rank = len(node.outputs[0].shape)
     if node.name != "draw":
         return [rank] * len(node.inputs)

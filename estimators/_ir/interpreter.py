@@ -14,7 +14,7 @@ from .program import Const, Node, Program, Var
 class Scope(NamedTuple):
     """The values computed so far, and the steps that the enclosing scans have reached.
 
-    `vmap` runs a branch or a turn for all rows if any needs it. `reached` is false in the others.
+    Under `vmap`, all rows run a branch or a turn if one needs it. `reached` marks those that do.
     """
 
     values: dict[Var, Any]
@@ -26,7 +26,7 @@ class Scope(NamedTuple):
 
 
 class Interpreter:
-    """Each method takes and returns a state, a pytree that follows the control flow."""
+    """Evaluates a program. Each method passes on a state, a pytree, through the control flow."""
 
     def __call__(
         self, program: Program, operands: Sequence[Any], state: Any = None

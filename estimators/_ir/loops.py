@@ -1,4 +1,4 @@
-"""Gives each turn of a loop a place of its own: `while` loops become scans, and steps get times."""
+"""Turns `while` loops into scans of a fixed length, and numbers the steps of a program in time."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,11 @@ from .program import Const, Node, Program, Var, emit, replace_nodes
 
 
 def bound_loops(program: Program, turns: int, wanted: Callable[[Node], bool]) -> Program:
-    """Turns after the last do nothing. The scan's parameter `going` names the flag for this."""
+    """The program with each `wanted` while loop as a scan of `turns` steps.
+
+    Steps after the loop has ended do nothing. The scan's parameter `going` is the carried flag that
+    says whether it is still running.
+    """
     return replace_nodes(
         program, lambda x: [_as_scan(x, turns) if x.name == "while" and wanted(x) else x]
     )

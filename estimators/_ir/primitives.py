@@ -1,6 +1,6 @@
 """What the analyses know about JAX's primitives.
 
-`KINDS` has each of them once. One that JAX adds later is taken for a jump.
+`KINDS` lists each primitive once. One that JAX adds later is treated as a jump.
 """
 
 
@@ -58,10 +58,10 @@ KINKS = names(
 # Of these kinks, only the sorted values are continuous: not the order, nor the signs of vectors.
 SORTED_OUTPUT = {"sort": 0, "top_k": 0, "svd": 0, "eigh": 1}
 
-# As continuous as a function that they take.
+# These are continuous if the function that they apply is.
 HIGHER_ORDER = names("scatter reduce reduce_window custom_linear_solve")
 
-# On real numbers, and but for a cast that rounds. `jumps.py` has the rules for the rest.
+# Continuous on real numbers, unless a cast rounds. `jumps.py` has the rules for the rest.
 CONTINUOUS = _MOVING | _SMOOTH | (KINKS - SORTED_OUTPUT.keys()) | {"scatter"}
 
 # On complex numbers, these jump across a part of the real or the imaginary axis.

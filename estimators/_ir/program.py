@@ -149,7 +149,7 @@ def emit(
 
 
 def program_of(jaxpr: Any) -> Program:
-    """Of a jaxpr among the parameters of an operation."""
+    """The program of a jaxpr that is a parameter of an operation."""
     return _convert(jaxpr, (), _fresh(getattr(jaxpr, "jaxpr", jaxpr).invars), ())
 
 
@@ -248,7 +248,7 @@ def _lowered(eqn: core.JaxprEqn) -> Callable[..., Any]:
 
 
 def _with_arguments(eqn: core.JaxprEqn, inputs: tuple[Var, ...]) -> core.JaxprEqn:
-    """With the variables that it is called on, by name, if an analysis will ask for them."""
+    """`eqn`, with its operands recorded by name if `library.py` will ask for them."""
     if not any(_calls(eqn, name) for name in _ARGUMENTS_KEPT):
         return eqn
     names = eqn.params["jaxpr"].jaxpr.debug_info.arg_names or ()
@@ -256,7 +256,7 @@ def _with_arguments(eqn: core.JaxprEqn, inputs: tuple[Var, ...]) -> core.JaxprEq
 
 
 def _as_count(eqn: core.JaxprEqn, inputs: tuple[Var, ...]) -> Any:
-    """A short `searchsorted` as a count, whose comparisons do not depend on one another."""
+    """A jaxpr for a short `searchsorted` as a count of independent comparisons, or `None`."""
     if not _calls(eqn, "searchsorted") or (len(inputs), len(eqn.outvars)) != (2, 1):
         return None
     (table, query), callee = inputs, eqn.params["jaxpr"]
@@ -280,7 +280,10 @@ def _as_count(eqn: core.JaxprEqn, inputs: tuple[Var, ...]) -> Any:
 
 
 def _by_pseudoinverse(eqn: core.JaxprEqn, inputs: tuple[Var, ...], origin: tuple) -> Any:
-    """`lstsq`, whose own derivative fails where two singular values are equal."""
+    """A jaxpr for `lstsq` by `pinv`, or `None` if `eqn` is another operation.
+
+    JAX's own derivative of `lstsq` fails where two singular values are equal.
+    """
     if not (_calls(eqn, "_lstsq") and len(inputs) == 2 and inputs[0].size):
         return None
     scopes = " ".join(str(outer.source_info.name_stack) for outer in (*origin, eqn))
@@ -343,7 +346,10 @@ def _node(eqn: core.JaxprEqn, inputs: tuple[Var, ...], origin: tuple) -> Node:
 
 
 def _until_all_stop(test: Program, body: Program, again: Program) -> tuple[Program, Program]:
-    """A mapped loop tests each of its rows. `again` is that test, on the body's own inputs."""
+    """The test and body of a `vmap`ped loop, which runs until all of its rows stop.
+
+    `again` is the test for each row, on the body's own inputs.
+    """
     testing, turning = list(test.nodes), [*again.nodes, *body.nodes]
 
     def if_going(go: Any, new: Any, old: Any) -> Any:

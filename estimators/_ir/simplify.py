@@ -1,4 +1,4 @@
-"""Does each piece of work once: repeats are merged, and loops lose what no turn changes.
+"""Removes repeated work: merges common subexpressions, and hoists invariants out of loops.
 
 XLA would do both, but not across the barriers with which the engine keeps values in memory.
 """
@@ -33,6 +33,7 @@ def _hoist(program: Program) -> Program:
 
 
 def _without_invariants(loop: Node, body: Program, outside: list[Node]) -> Program:
+    """A loop's body without its invariant nodes, which are appended to `outside`."""
     changing, invariant = set(body.inputs), []
     for node in body.nodes:
         # A `while` that would never have begun might never end.
@@ -73,6 +74,7 @@ def _merge(program: Program, outer: dict[Hashable, Any], same: dict[Var, Var]) -
 
 
 def _signature(node: Node) -> Hashable:
+    """A key that is equal for nodes that compute the same values."""
     if node.bodies:
         return node
     # 0.0 and -0.0 are equal, yet not the same.

@@ -48,7 +48,7 @@ def _frames(eqn: Any) -> Iterator[Any]:
 
 
 def place(file: str, line: int | None) -> str:
-    """A notebook's cell by its number, and a built-in model by its path within the package."""
+    """`file:line` for a user: a notebook cell by number, a built-in model by its short path."""
     shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
     name_cell = shell and getattr(shell.compile, "format_code_name", None)
     if name_cell and (cell := name_cell(file)):
@@ -69,7 +69,7 @@ def location(node: Node) -> str:
 
 
 def smoothly(function: Callable[..., T], *operands: Any) -> T:
-    """Calls a function, and vouches that the comparisons in its library code are no jumps."""
+    """Calls a function, and tells the analyses that its library code has no jumps."""
     return function(*operands)
 
 
@@ -99,7 +99,7 @@ def inside_smooth_function(node: Node) -> bool:
 def library_calls(node: Node) -> Iterator[tuple[str, str]]:
     """The name and file of the library functions that `node` is a part of, innermost first.
 
-    They end at the user's code: a function does not answer for one that it was given.
+    They end at the user's code, so that a callback is not trusted because its caller is.
     """
     for eqn in reversed(node.origin):
         for name, file in _functions(eqn):

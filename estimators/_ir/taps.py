@@ -1,4 +1,4 @@
-"""Brings values out of a program's scans and branches."""
+"""Taps: extra outputs that expose values from inside a program's scans and branches."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

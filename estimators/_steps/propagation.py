@@ -1,12 +1,13 @@
 """Carries any method's derivative of one step along a chain, in constant memory.
 
-A step's `Parts` give three terms. The tangent of the state goes forward with it. A score is
-credited with each later gain. And a branch is a pair of phantom states, whose gains are compared
-until they merge or stop (Pflug and Thoma). Either each pair is followed in turn while the path
-waits, or one pair runs beside the path: when another arises, one of the two survives at random,
-and is weighted up.
+The `Parts` of a step give three terms. The state's tangent is passed on to the next step. The score
+multiplies every later gain (reward). A branch starts a pair of phantom states, whose gains are
+subtracted until they merge or stop (Pflug and Thoma). Either each pair is followed in turn while
+the path waits, or one pair runs beside the path: when another arises, one of the two survives at
+random, and is weighted up.
 
-A lane runs one replication after another, a tick at a time, and keeps only sums.
+A lane is one element of a vectorised batch. It runs one replication after another, a step in each
+`tick`, and keeps only sums.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ EARLY = (1 / 256, 1 / 16, 1 / 2)  # the first parts of a stationary run, which a
 PHANTOM_FAULTS = 2**20  # added to the code of a fault in a phantom's step
 
 _SPARE = 2**56  # where the spare uniforms begin among those of a replication
-_FEATURED = 3  # numbers of the state, in the baseline
+_FEATURED = 3  # how many entries of the state the baseline uses
 
 
 class Failure(IntEnum):
@@ -41,7 +42,7 @@ class Failure(IntEnum):
 
 
 class Limits(NamedTuple):
-    """In steps."""
+    """The bounds of a run, in steps."""
 
     burn_in: Any  # gains count from here
     end: Any  # a path stops here
@@ -50,7 +51,7 @@ class Limits(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Of a step. The gain holds the rewards, and then the duration if time matters."""
+    """The result of a step. `gain` holds the rewards, and then the duration if time matters."""
 
     x: Any
     gain: Any
@@ -58,17 +59,19 @@ class Outcome(NamedTuple):
 
 
 class Pair(NamedTuple):
+    """Two phantom states. The difference of their gains, times `weight`, adds to the derivative."""
+
     x: Array  # (2, state)
     alive: Array  # (2,)
     t: Array
     weight: Array  # (p,)
     age: Array  # how long there has been a pair, without a break
-    branch: Array  # the next of this step's, if each is followed
+    branch: Array  # which of this step's branches comes next, if each is followed
     scale: Array  # (p,): the sum of all weights so far, by which to compare parameters
 
 
 class Sums(NamedTuple):
-    """Over a lane's replications."""
+    """The totals over a lane's replications, for g gains and p parameters."""
 
     gain: Any  # (segments, g): over the whole run, then over each of `EARLY`
     slope: Any  # (segments, g, p)
@@ -79,6 +82,8 @@ class Sums(NamedTuple):
 
 
 class Lane(NamedTuple):
+    """The state of one lane: its current replication, its phantoms and its totals."""
+
     replication: Array
     left: Array  # replications, this one included
     t: Array
@@ -98,12 +103,13 @@ class Propagation:
 
     Attributes:
         step: (x, dx, t, u, spare) -> the parts of an `Outcome`. With a window of several steps,
-            of that of the first, and then that of the last, whose jumps give the branches.
+            the first step's outcome, then that of the last, whose jumps give the branches.
         plain: (x, t, u) -> an `Outcome`, flat, and a fault.
         home: () -> the first state, and its tangent.
         stops: x -> whether a cycle ends there, if `step` leaves that out.
         dtype: That of the uniforms.
-        linked: The numbers of the state that have a tangent.
+        linked: The indices of the state's entries that have a tangent.
+        exact: Whether every pair of phantoms is followed, and not one at random.
     """
 
     step: Callable[..., Parts]
@@ -152,6 +158,7 @@ class Propagation:
         )
 
     def tick(self, lane: Lane, shared: Any, key: Array, stride: Array, limits: Limits) -> Lane:
+        """The lane after one step of its path and of its phantoms."""
         seed = splitmix64(key, lane.replication)
         u = self._uniforms(seed, lane.t * self.uniforms, self.window * self.uniforms)
         spare = self._uniforms(seed, _SPARE + lane.t * (self.spare + 1), self.spare + 1)
@@ -164,7 +171,7 @@ class Propagation:
         # A lane with nothing to do takes a first step, which is valid whatever its state holds.
         t = jnp.where(running, lane.t, 0)
         parts = self.step(shared, limits, lane.x, lane.dx, t, u, spare[:-1])
-        lane = _failing(lane, running, parts.aux.fault)
+        lane = _with_fault(lane, running, parts.aux.fault)
         moves = running
         if lane.pair:
             lane, moves = self._branch(shared, limits, lane, parts, running, spare[-1])
@@ -173,7 +180,7 @@ class Propagation:
         return self._renew(shared, stride, lane)
 
     def _advance(self, shared: Any, limits: Limits, lane: Lane, parts: Parts, moves: Array) -> Lane:
-        """The path's own step."""
+        """The lane after the nominal path's step, which is taken only if `moves`."""
         x, gain, done = self._outcome(shared, parts.value)
         dx, slope = parts.path[np.array(self.linked, int)], parts.path[self.size :][: self.gains]
         sums, scores, age = lane.sums, lane.scores, lane.block_age
@@ -208,19 +215,21 @@ class Propagation:
     def _checked(
         self, shared: Any, limits: Limits, lane: Lane, now: Outcome, dx: Array, moves: Array
     ) -> Lane:
-        lane = _failing(lane, moves & ~_sound(now), Failure.NOT_FINITE)
+        lane = _with_fault(lane, moves & ~_is_valid(now), Failure.NOT_FINITE)
         if self.kind in ("regenerative", "stationary"):
-            lane = _failing(lane, moves & (now.gain[-1] < 0), Failure.NEGATIVE_DURATION)
+            lane = _with_fault(lane, moves & (now.gain[-1] < 0), Failure.NEGATIVE_DURATION)
         if self.kind in ("until", "regenerative"):
-            lane = _failing(lane, moves & ~now.done & (lane.t + 1 >= limits.most), Failure.TOO_LONG)
+            lane = _with_fault(
+                lane, moves & ~now.done & (lane.t + 1 >= limits.most), Failure.TOO_LONG
+            )
         if self.kind == "regenerative":
             (home, tangent), ends = self.home(shared), moves & now.done
-            lane = _failing(lane, ends & ~_same(now.x, home, 1e-9), Failure.STATE_DIFFERS)
-            lane = _failing(lane, ends & ~_same(dx, tangent, 1e-9), Failure.TANGENT_DIFFERS)
+            lane = _with_fault(lane, ends & ~_same(now.x, home, 1e-9), Failure.STATE_DIFFERS)
+            lane = _with_fault(lane, ends & ~_same(dx, tangent, 1e-9), Failure.TANGENT_DIFFERS)
         return lane
 
     def _follow(self, shared: Any, limits: Limits, lane: Lane, u: Array) -> Lane:
-        """A step of the pair."""
+        """The lane after a step of its pair of phantoms."""
         pair: Any = lane.pair
         values, faults = jax.vmap(self.plain, (None, None, 0, 0, None))(
             shared, limits, pair.x, jnp.where(pair.alive, pair.t, 0), u
@@ -233,11 +242,11 @@ class Propagation:
         age = jnp.where(alive.any(), pair.age + 1, 0)
 
         fault = jnp.where(pair.alive, faults, 0).max()
-        lane = _failing(lane, fault > 0, PHANTOM_FAULTS + fault)
+        lane = _with_fault(lane, fault > 0, PHANTOM_FAULTS + fault)
         overdue = pair.t + 1 >= limits.most
         if self.exact and self.kind == "stationary":  # it would take time in the square of the run
             overdue = age > limits.end // 2
-        lane = _failing(lane, alive.any() & overdue, Failure.PHANTOM_TOO_LONG)
+        lane = _with_fault(lane, alive.any() & overdue, Failure.PHANTOM_TOO_LONG)
         return lane._replace(
             pair=pair._replace(x=sides.x, alive=alive, t=pair.t + 1, age=age),
             sums=sums._replace(longest=jnp.maximum(sums.longest, age)),
@@ -246,7 +255,7 @@ class Propagation:
     def _branch(
         self, shared: Any, limits: Limits, lane: Lane, parts: Parts, running: Array, coin: Array
     ) -> tuple[Lane, Array]:
-        """Takes up the branches of the path's step. Returns whether the path may move on."""
+        """Starts phantoms from the step's branches. Returns the lane, and whether it may step."""
         pair: Any = lane.pair
         values = jnp.stack([parts.first, parts.second], axis=1)[
             ..., -(self.size + self.gains + 1) :
@@ -323,7 +332,7 @@ class Propagation:
         return t < limits.burn_in + jnp.ceil((limits.end - limits.burn_in) * np.array([1, *EARLY]))
 
     def _features(self, limits: Limits, x: Array, t: Array) -> Array:
-        """What the gain still to come may depend on. The first is a constant."""
+        """The regressors on which the baseline predicts future gains. The first is a constant."""
         if not self.baseline:
             return jnp.ones(int(self.scored))
         z = jnp.nan_to_num(x[:_FEATURED], posinf=0, neginf=0)
@@ -342,13 +351,13 @@ def _credited(sums: Sums, segments: Array, slope: Array) -> Sums:
     return sums._replace(slope=sums.slope + jnp.where(segments[:, None, None], slope, 0))
 
 
-def _failing(lane: Lane, fails: Array, code: Any) -> Lane:
+def _with_fault(lane: Lane, fails: Array, code: Any) -> Lane:
     code = int(code) if isinstance(code, Failure) else code
     return lane._replace(fault=jnp.where(fails & (lane.fault == 0), code, lane.fault))
 
 
-def _sound(now: Outcome) -> Array:
-    """A state may be infinite, as the time of an event that is not due."""
+def _is_valid(now: Outcome) -> Array:
+    """Whether the gain is finite and the state has no NaN. An event time may be infinite."""
     return jnp.isfinite(now.gain).all() & ~jnp.isnan(now.x).any()
 
 

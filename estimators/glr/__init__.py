@@ -40,7 +40,10 @@ _CHECKS = (
         "the Jacobian of the jumps' arguments in the chosen uniforms is singular, or its "
         "determinant changes sign."
     ),
-    RuntimeCheck("the chosen uniforms cannot hold every jump still, or they move a kink inside g."),
+    RuntimeCheck(
+        "the chosen uniforms cannot hold every jump still, or they move a kink inside g, the "
+        "jumps' arguments."
+    ),
     RuntimeCheck("a surface term does not converge as its uniform nears 0 or 1.", tolerance=0.01),
 )
 
@@ -100,6 +103,7 @@ class GLR(Estimator):
         return simulation.flow.along_reals(sources, self._held(simulation))
 
     def _held(self, simulation: Simulation) -> Held:
+        """The fresh draws to hold and score: discrete ones, and those of the laws in `score`."""
         laws = ((node, form_of(node).kind) for node in simulation.draws)
         scored = (node for node, law in laws if law.discrete or issubclass(law, self.score))
         return {node: SF().blocked(node) for node in scored if node in simulation.fresh}
@@ -189,17 +193,20 @@ class GLR(Estimator):
 
 
 class _FrugalGLR(GLR):
-    """Makes the costly draws once, and never moves them."""
+    """GLR conditional on the draws that are slow to make (see `given_draws`)."""
 
 
 def _ends(u: Array) -> Array:
-    """The ends of (0, 1); two points a little way in, to see r converge; and one for its scale."""
+    """Where to evaluate r: at both ends of (0, 1), just inside them, and at 1/2.
+
+    The inner pair shows whether r converges, and the middle gives its scale.
+    """
     tiny = float(jnp.finfo(u.dtype).epsneg)
     return jnp.array([tiny, 1 - tiny, tiny ** (2 / 3), 1 - tiny ** (2 / 3), 0.5])
 
 
 def _on_faces(motion: Motion, u: Array, faces: Array, at_once: bool) -> Velocity:
-    """For each of `_ends` and each face, a row of `faces`: the velocity across it."""
+    """The velocity across each face (a row of `faces`), with its uniform at each of `_ends`."""
 
     def at_ends(which: Array) -> Velocity:
         return jax.vmap(lambda end: motion.at(motion.on_face(which, end, u)))(_ends(u))
@@ -211,6 +218,7 @@ def _on_faces(motion: Motion, u: Array, faces: Array, at_once: bool) -> Velocity
 
 
 def _check_levels(motion: Motion, u: Array, faces: Array, across: Velocity, jumps: Any) -> tuple:
+    """The levels of `_CHECKS` in one replication."""
     nominal = motion.at(u)
     sign = jnp.sum(faces * nominal.sign, axis=1)
     singular = jnp.any(across.sign[:2] * sign < 0) | ~jnp.all(abs(nominal.sign) == 1)
@@ -220,7 +228,7 @@ def _check_levels(motion: Motion, u: Array, faces: Array, across: Velocity, jump
 
 
 def _plain(motion: Motion, u: Array, faces: Array, across: Velocity) -> tuple[Array, Aux]:
-    """Each face stands for as many as were left out."""
+    """The module's formula for one replication. The visited faces are scaled up to all faces."""
     value, aux = motion.inside(u)
     inputs, centre = lax.stop_gradient((motion.inputs, value))
     negligible = _ends(u)[0] ** 0.7 * abs(motion.at(u).size).max()
@@ -241,7 +249,7 @@ def _plain(motion: Motion, u: Array, faces: Array, across: Velocity) -> tuple[Ar
 
 
 def _conditioned(motion: Motion, u: Array, faces: Array, axis: Array) -> tuple[Array, Aux]:
-    """As `_plain`, with each term averaged over its own pieces of one axis."""
+    """As `_plain`, with each term integrated along one uniform, piece by piece between jumps."""
     inputs = lax.stop_gradient(motion.inputs)
     points, weights = _pieces(motion, axis, u, lambda point: point)
     values, aux = lax.map(motion.inside, points)

@@ -1,4 +1,4 @@
-"""Finds GLR's g: the numbers to hold still, so that no jump moves with theta."""
+"""Finds GLR's g: the quantities that must stay constant, so that no jump moves with theta."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -37,7 +37,7 @@ class Argument:
         self.moved = {node: self.reach.parameters.get(node, []) for node in held}
         self.random = simulation.jumps.reach([simulation.u], held).smooth
         self.obstacle: str | None = None
-        self.makers = {var: node for node in simulation.around for var in node.outputs}
+        self.producers = {var: node for node in simulation.around for var in node.outputs}
         self.kinks = [n for n in simulation.around if n not in held and self._has_kink(n)]
         self.kinked = self.flow.downstream(var for node in self.kinks for var in node.outputs)
 
@@ -68,17 +68,20 @@ class Argument:
         return jnp.concatenate([x.ravel() for x in records[::2]] + [output] * self.whole)
 
     def _parts(self, far: bool) -> list[Var | Node]:
-        """Variables, and comparisons that stand for the difference of their operands."""
+        """The entries of g: variables, and comparisons, which stand for x - y.
+
+        With `far`, operands are traced back to their sources as far as possible.
+        """
         parts: dict[Var | Node, None] = {}
         seen: set[Var] = set()
         for edge in self.reach.jumps:
             moving = [var for var in edge.node.inputs if var in self.reach.smooth]
-            loose = [var for var in edge.node.inputs if var in self.random]
-            if edge.node.name == "draw" or not loose:
+            random_inputs = [var for var in edge.node.inputs if var in self.random]
+            if edge.node.name == "draw" or not random_inputs:
                 self.obstacle = f"{describe(edge)}, which GLR cannot hold still"
             elif edge.node.name in COMPARISONS and not (
                 self.random.issuperset(moving)
-                and (far or len(loose) == 1 or self.kinked.intersection(loose))
+                and (far or len(random_inputs) == 1 or self.kinked.intersection(random_inputs))
             ):
                 parts[edge.node] = None
             elif not self.random.issuperset(moving):
@@ -96,9 +99,9 @@ class Argument:
         """The variables to hold in the place of `var`, if that is possible and better."""
         edges = [edge for edge in self.flow.entering[var] if edge not in self.simulation.jumps]
         sources = [edge.source for edge in edges if edge.source in self.reach.smooth]
-        loose = {edge.source for edge in edges if edge.source in self.random}
-        mere_function = len(loose) == 1 and all(
-            self._tappable(x) and self._size(x) <= self._size(var) for x in loose
+        random_inputs = {edge.source for edge in edges if edge.source in self.random}
+        mere_function = len(random_inputs) == 1 and all(
+            self._tappable(x) and self._size(x) <= self._size(var) for x in random_inputs
         )
         better = far or mere_function or var in self.kinked or not self._tappable(var)
         if better and sources and self.random.issuperset(sources):
@@ -108,11 +111,11 @@ class Argument:
         return []
 
     def _tappable(self, part: Var | Node) -> bool:
-        node = part if isinstance(part, Node) else self.makers.get(part)
+        node = part if isinstance(part, Node) else self.producers.get(part)
         return node is not None and can_tap(self.simulation.around[node])
 
     def _size(self, part: Var | Node) -> int:
-        node = part if isinstance(part, Node) else self.makers.get(part)
+        node = part if isinstance(part, Node) else self.producers.get(part)
         size = (part.outputs[0] if isinstance(part, Node) else part).size
         return size * math.prod(self.simulation.lengths(node) if node else ())
 
@@ -120,6 +123,7 @@ class Argument:
         return not self.random.isdisjoint(node.inputs) and has_kink(node, self.simulation.jumps)
 
     def _tap(self, parts: list[Var | Node], whole: bool) -> None:
+        """Builds `program`, which also returns the parts of g and the arguments of the kinks."""
         ends = [var for x in parts for var in (x.inputs if isinstance(x, Node) else [x])]
         used, around = self.flow.upstream(ends), self.simulation.around
         breaks = [edge.node for edge in self.simulation.jumps.reach([self.simulation.u], {}).jumps]
@@ -131,7 +135,7 @@ class Argument:
             if used.intersection(node.outputs)
         )
         self.kinks, self.whole = list(dict.fromkeys(outer)), whole
-        held = {} if whole else {x if isinstance(x, Node) else self.makers[x] for x in parts}
+        held = {} if whole else {x if isinstance(x, Node) else self.producers[x] for x in parts}
         taps: dict[Node, Callable[..., Any]] = {
             node: partial(self._record, node, [] if whole else parts)
             for node in around
@@ -143,7 +147,9 @@ class Argument:
         operands, results = values[: len(node.inputs)], values[len(node.inputs) :]
         own = [x for var, x in zip(node.outputs, results, strict=True) if var in parts]
         own += [operands[0] - operands[1]] if node in parts else []
-        bends = _bends(node, operands, results, self.simulation) if node in self.kinks else []
+        bends = (
+            _kink_arguments(node, operands, results, self.simulation) if node in self.kinks else []
+        )
         flat = ([jnp.zeros(0), *(x.ravel().astype(float) for x in xs)] for xs in (own, bends))
         return jnp.concatenate(next(flat)), jnp.concatenate(next(flat))
 
@@ -151,8 +157,8 @@ class Argument:
         return f"`{self.kinks[number].name}` at {location(self.kinks[number])}"
 
 
-def _bends(node: Node, operands: Any, results: Any, simulation: Simulation) -> list[Array]:
-    """Numbers that stay put only if the path stays on its side of each of a node's kinks."""
+def _kink_arguments(node: Node, operands: Any, results: Any, simulation: Simulation) -> list[Array]:
+    """The quantities whose signs decide on which side of a node's kinks the path lies."""
     if node.name in ("max", "min", "clamp", *COMPARISONS):
         return [operands[0] - x for x in operands[1:]] + [operands[-1] - operands[1]]
     if node.name in ("reduce_max", "reduce_min"):
@@ -165,6 +171,7 @@ def _bends(node: Node, operands: Any, results: Any, simulation: Simulation) -> l
 
 
 def has_kink(node: Node, jumps: Jumps) -> bool:
+    """Whether an operation is continuous, but its derivative may jump."""
     if node.bodies or tests_finiteness(node):
         return False
     if function := inner_function(node):

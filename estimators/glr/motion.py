@@ -1,4 +1,4 @@
-"""The motion of some uniforms that holds GLR's g still as theta moves."""
+"""The motion of the chosen uniforms that keeps GLR's g constant as theta moves."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,15 +16,17 @@ from .arguments import Argument
 
 
 class Velocity(NamedTuple):
-    """r at a point, for each chosen uniform."""
+    """r = J^-1 dg/dtheta at a point, with an entry for each chosen uniform."""
 
     r: Array  # zero, with r as its derivative
-    size: Array  # r itself, for some move of theta
+    size: Array  # r as a number, along a generic direction in theta
     sign: Array  # of det J, or of each entry if J is diagonal
 
 
 @dataclass(frozen=True)
 class Motion:
+    """J, r and d of the GLR formula, when the uniforms at the indices `chosen` move."""
+
     argument: Argument
     read: Callable[[Inputs, Array], Reading]
     inputs: Inputs
@@ -33,7 +35,7 @@ class Motion:
     diagonal: bool
 
     def spread(self, x: Array, like: Array) -> Array:
-        """From the chosen uniforms to all of them."""
+        """An array shaped as `like`, with `x` at the chosen uniforms and 0 elsewhere."""
         matches = self.chosen[:, None] == jnp.arange(like.size)
         return jnp.where(matches.any(axis=0), x[matches.argmax(axis=0)], 0)
 
@@ -55,7 +57,7 @@ class Motion:
         return jnp.full(self.chosen.size, sign), logarithm
 
     def along_theta(self, function: Callable[[Inputs], Any]) -> Any:
-        """The derivative of a function of the inputs, for some move of theta."""
+        """The derivative of a function of the inputs, along a generic direction in theta."""
         fixed = lax.stop_gradient(self.inputs)
         theta = [fixed[i] for i in self.wrt]
         speeds = [generic(x, seed) for seed, x in enumerate(theta)]
@@ -71,7 +73,7 @@ class Motion:
         return Velocity(r, size, self.log_det(jacobian)[0])
 
     def inside(self, u: Array) -> tuple[Array, Aux]:
-        """The model on the moving uniforms, with d in its log weight."""
+        """The interior terms: a run on the moving uniforms, with d added to its log weight."""
         moved = u - self.spread(self.at(u).r, u)
         value, _, _, aux = self.read(self.inputs, moved)
         d = -tangent_only(self.log_det(self.jacobian(self.inputs, moved))[1])

@@ -1,4 +1,4 @@
-"""Chooses, from a tuning of the model, the uniforms that GLR moves."""
+"""Chooses, from a pilot run, the uniforms that GLR moves: its pivots."""
 
 import numbers
 from collections.abc import Callable, Hashable, Sequence
@@ -18,6 +18,7 @@ from .arguments import Argument
 
 Choices = tuple[tuple[int, ...], ...]
 
+# Penalties for a uniform that is unusable, whose slope changes sign, or that moves several entries.
 _UNUSABLE, _UNSTEADY, _SHARED = 1e9, 1e6, 1e3
 
 
@@ -27,7 +28,7 @@ class Pivots(NamedTuple):
 
 
 def check_choices(uniforms: Any) -> Choices | None:
-    """One place, a list of places, or a list of such lists, as the last."""
+    """Validates GLR's `uniforms` (an index, a list, or lists), and returns it as rows."""
     if uniforms is None:
         return None
     try:
@@ -53,6 +54,7 @@ def tuning(
     given: Choices | None,
     key: Hashable,
 ) -> Tuning:
+    """The pilot that fits `Pivots`, or checks that the `given` uniforms can be used."""
     size, count = argument.size, argument.simulation.u.size
     places = [i for row in given or () for i in row]
     if not all(-count <= i < count for i in places) or (given and len(given[0]) != size):
@@ -74,14 +76,14 @@ def tuning(
         return jnp.sign(jacobian), strength, moves.astype(float)
 
     def fit(sign: Any, strength: Any, moves: Any) -> Pivots:
-        felt = strength > 0
-        cost = _UNUSABLE * (moves.any(axis=0) | ~felt) + _UNSTEADY * (abs(sign) < 1 - 1e-6)
-        cost += _SHARED * (felt.sum(axis=0) > 1) - strength
+        depends = strength > 0
+        cost = _UNUSABLE * (moves.any(axis=0) | ~depends) + _UNSTEADY * (abs(sign) < 1 - 1e-6)
+        cost += _SHARED * (depends.sum(axis=0) > 1) - strength
         chosen = np.array(given) % count if given else _cheapest(cost, choices)
         for row in chosen:
-            _refuse_if_unusable(argument, felt[:, row], moves[:, row], diagonal)
+            _refuse_if_unusable(argument, depends[:, row], moves[:, row], diagonal)
         if given and diagonal:  # in the order of g
-            chosen = np.array([row[felt[:, row].argmax(axis=1)] for row in chosen])
+            chosen = np.array([row[depends[:, row].argmax(axis=1)] for row in chosen])
         others = [strength.sum(axis=0) - 2.0 * size * np.isin(range(count), row) for row in chosen]
         return Pivots(chosen, np.argmax(others, axis=1))
 
@@ -89,6 +91,7 @@ def tuning(
 
 
 def _cheapest(cost: Any, choices: int) -> Any:
+    """Rows of pivots: the cheapest assignment, or the best `choices` if g is a scalar."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     if len(cost) > 1:
@@ -98,16 +101,16 @@ def _cheapest(cost: Any, choices: int) -> Any:
 
 
 def _refuse_if_unusable(
-    argument: Argument, felt: Any, moves: Sequence[Any], diagonal: bool
+    argument: Argument, depends: Any, moves: Sequence[Any], diagonal: bool
 ) -> None:
     *kinks, still = (row.any() for row in moves)
     if any(kinks):
         why = f"the uniforms that would hold g move a kink, {argument.kink_at(kinks.index(True))}"
     elif still:
         why = "the uniforms that would hold g still also move a jump that theta does not"
-    elif not (felt.any(axis=0).all() and felt.any(axis=1).all()):
+    elif not (depends.any(axis=0).all() and depends.any(axis=1).all()):
         why = "the Jacobian of the jumps' arguments in the chosen uniforms is singular"
-    elif diagonal and felt.sum() > len(felt):
+    elif diagonal and depends.sum() > len(depends):
         why = "the Jacobian of the jumps' arguments is not diagonal"
     else:
         return

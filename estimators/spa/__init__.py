@@ -1,7 +1,8 @@
 """Smoothed perturbation analysis, derived from the model's own jumps.
 
 Write u = Phi(z), and condition on all of z but its position t along a line, a standard normal.
-If a site's coordinate g crosses a boundary at t*, the derivative of the mean gains
+A site is one scalar place at which the model can jump, and its coordinate g is the number that
+decides the jump, as x - y does for x > y. If g crosses a boundary at t*, the derivative gains
 
     phi(t*) (f before t* - f after t*) dt*/dtheta,    with dt*/dtheta = -(dg/dtheta) / (dg/dt).
 
@@ -90,7 +91,9 @@ class SPA(Estimator):
         if direct and (sites.lattice & sites.smoothed)[: sites.moving].any():
             raise NotApplicableError("SPA must search in full for the steps of a count or `floor`.")
         if drawn and not simulation.random.issuperset(n.outputs[0] for n in sites.moved):
-            raise NotApplicableError("SPA must move a costly draw.")
+            raise NotApplicableError(
+                "SPA cannot condition on the slow draws: a jump depends on no other draw."
+            )
         most = self.sites * simulation.output.size if self.sites else sites.moving
         visits = min(most, sites.moving) if sites.smoothed[: sites.moving].any() else 0
         smooth = simulation.flow.downstream(simulation.variables(wrt))
@@ -106,7 +109,7 @@ class SPA(Estimator):
             moves = tangent_only(ravel_pytree([inputs[i] for i in wrt])[0])
             weight = jnp.sum(crossings.rate * moves, axis=1)
             branches = Branches(value, weight, crossings.before, crossings.after)
-            # Joining the branches would give the same, but only after storing them.
+            # This equals `branches.joined()`, but does not need every crossing in memory.
             value += jnp.sum(terms * moves, axis=1)
             return value, aux._replace(checks=checks, branches=branches)
 
@@ -128,6 +131,7 @@ class SPA(Estimator):
         )
 
     def _conditioned(self, model: Simulation, smoothed: Simulation, wrt: tuple[int, ...]) -> Rule:
+        """The rule for the user's conditional expectation `smoothed`, with its residual."""
         if smoothed.output.size != model.output.size:
             raise ValueError(
                 f"conditional returns {smoothed.output.size} numbers, and the model "
@@ -146,10 +150,10 @@ class SPA(Estimator):
 
 
 class _FrugalSPA(SPA):
-    """Makes the costly draws once, and never moves them."""
+    """SPA conditional on the draws that are slow to make (see `given_draws`)."""
 
 
 class _CarefulSPA(SPA):
-    """Probes more often, for an argument that turns twice within a standard deviation."""
+    """SPA with denser probes, for an argument that turns twice within a standard deviation."""
 
     _pace = 8

@@ -1,7 +1,7 @@
-"""Chooses, from a tuning of the model, the line along which SPA crosses each site.
+"""Chooses, from a pilot run, the line along which SPA integrates across each site.
 
-The best line is normal to the site's surface: then little is left for chance to decide. It should
-also move no earlier site, so that the coordinate is continuous along it.
+The best line is normal to the surface on which the site jumps, which leaves the least variance. It
+should also move no earlier site, so that the coordinate is continuous along it.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ _CROSSINGS_PER_WINDOW = 8
 
 
 class Lines(NamedTuple):
-    """For each moving site, in the space of z = Phi^-1(u)."""
+    """The lines of the moving sites, a row for each, in the space of z = Phi^-1(u)."""
 
     direction: Any  # a unit vector along which its coordinate tends to rise
     axes: Any  # the chance of each axis, if a line is to run along one
@@ -30,9 +30,9 @@ class Lines(NamedTuple):
 
 
 def tuning(sites: Sites, direct: bool, backwards: bool) -> Tuning:
-    """Fits `Lines` and `Rounding`. For a `direct` search, each coordinate must rise on its line."""
+    """The pilot that fits `Lines` and `Rounding`. With `direct`, each coordinate must rise."""
     count, uniforms = sites.moving, sites.simulation.u.size
-    # The tuning also sees turns of a loop that no run may ever take.
+    # The pilot also sees turns of a loop that no run may take, so it cannot insist on a rise there.
     rising = direct and not any("going" in node.params for node in sites.simulation.around)
     jacobian = jax.jacrev if backwards and len(sites.roles) < uniforms else jax.jacfwd
 
@@ -61,17 +61,17 @@ def tuning(sites: Sites, direct: bool, backwards: bool) -> Tuning:
         if problem := unresolved(sites, rounding.grain[:count]):
             raise NotApplicableError(problem)
         before = np.array([sites.before(site, direct, np) for site in range(count)])
-        felt = size > 1e-27
-        unshared = ~(before.astype(float) @ felt > 0)
-        clean = felt[:count] & unshared
+        depends = size > 1e-27
+        unshared = ~(before.astype(float) @ depends > 0)
+        clean = depends[:count] & unshared
         steady = clean & (abs(mean) > (1 - 1e-6) * size[:count])
-        if rising and np.any(felt[:count].any(axis=1) & ~steady.any(axis=1)):
+        if rising and np.any(depends[:count].any(axis=1) & ~steady.any(axis=1)):
             raise NotApplicableError(
                 "SPA found no line along which the argument of each jump only rises."
             )
         # A site that nothing was seen to move still needs a line that moves no earlier one.
         direction = (unshared | ~unshared.any(axis=1, keepdims=True)).astype(float)
-        for usable in (felt[:count], clean, steady):
+        for usable in (depends[:count], clean, steady):
             kept = np.where(usable, np.sign(mean) * np.sqrt(abs(mean)), 0)
             direction = np.where(kept.any(axis=1, keepdims=True), kept, direction)
         direction /= np.linalg.norm(direction, axis=1, keepdims=True)

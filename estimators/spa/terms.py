@@ -29,7 +29,7 @@ from .lines import Lines
 
 _AXIS_CHANCE = 0.5
 _NEGLIGIBLE = 1e-4  # the share of the crossings that rounding may hide, as it does far in a tail
-_FEW = 4  # numbers, whose derivatives are best taken forwards
+_FEW = 4  # up to this many inputs, forward mode is cheaper
 _LATTICE_REACH = 3.0  # standard deviations; beyond them, the search goes on only by chance
 
 CHECKS = (
@@ -39,11 +39,12 @@ CHECKS = (
         "is a count, differences with a step that spans several of its values."
     ),
     RuntimeCheck(
-        "it could not follow the argument of a jump, which turns or breaks where the search did "
+        "it could not follow the argument of a jump, which turns or jumps where the search did "
         f"not expect it, or more often than {WALK_STEPS:,} steps can resolve."
     ),
     RuntimeCheck(
-        "the argument of a jump has a pole or a break of its own, or the model fails at a jump."
+        "the argument of a jump is itself infinite or discontinuous there, or the model fails at "
+        "a jump."
     ),
     RuntimeCheck(
         "two jumps lie in the same place at this theta but move apart with it, so that the mean "
@@ -58,7 +59,7 @@ TOO_LATE = RuntimeCheck(
 
 
 class Crossing(NamedTuple):
-    """As theta grows, probability flows at `rate` to the output `before` from the one `after`."""
+    """A jump on a line. As theta grows, probability flows at `rate` from `after` to `before`."""
 
     rate: Array
     before: Array
@@ -66,7 +67,7 @@ class Crossing(NamedTuple):
 
 
 def _precision(rounding: Rounding) -> Precision:
-    """With the noise of every site."""
+    """The precision that the measured rounding allows. Its `noise` has an entry for each site."""
     grain, eps = jnp.minimum(rounding.grain.max(), UNRESOLVED), jnp.finfo(rounding.grain.dtype).eps
     grain = jnp.where(grain > resolution() / 16, grain, 0)
     # Two jumps in one place may round differently. A narrow gap tells them apart.
@@ -75,7 +76,13 @@ def _precision(rounding: Rounding) -> Precision:
 
 
 class Path:
-    """One replication, and the lines through it."""
+    """One replication, and the lines through it.
+
+    Attributes:
+        z: The normal scores of its uniforms.
+        drawn: Which entries of theta are draws that `given_draws` made into inputs.
+        backwards: Whether reverse-mode differentiation is possible.
+    """
 
     def __init__(
         self,
@@ -101,7 +108,7 @@ class Path:
     def read(
         self, theta: Array, z: Array, line: Array | None = None, endless: bool = False
     ) -> Reading:
-        """Given a `line` from the replication to z, that may be an axis, it saves work on one."""
+        """A run at (theta, z). If `line` leads to z along an axis, Phi is computed only once."""
 
         def on_axis(z: Array) -> Array:
             return jnp.where(moves, as_uniform(jnp.sum(jnp.where(moves, z, 0))), self.u)
@@ -130,8 +137,10 @@ class Path:
         return reading, both[:, 0], both[:, 1:]
 
     def jump_terms(self, coins: Array, direct: bool, pace: float) -> tuple:
-        """The sum of the terms, of shape (outputs, parameters); their crossings; and the levels of
-        the checks. A full search takes about `pace` probes for each standard deviation.
+        """Returns the sum of the jump terms, their crossings, and the levels of the checks.
+
+        The sum has the shape (outputs, parameters). `coins` has a row of uniforms for each site to
+        visit. A full search takes about `pace` probes for each standard deviation.
         """
         count, visits = self.sites.moving, len(coins)
         moves = np.stack([self.drawn, np.ones_like(self.drawn)]) * generic(self.theta)
@@ -175,7 +184,7 @@ class Path:
         return jnp.any(unseen[:count] & ~alike.all(axis=0).any(axis=1)).astype(float)
 
     def _slopes_in(self, places: Sequence[int]) -> Array:
-        """Of the coordinates, along some move of these inputs."""
+        """The derivative of the coordinates along a generic direction in these inputs."""
 
         def coordinates(step: Array) -> Array:
             moved = [self.inputs[i] + step * generic(self.inputs[i], i) for i in places]
@@ -185,10 +194,13 @@ class Path:
         return jax.jvp(coordinates, (0.0,), (1.0,))[1]  # type: ignore[no-any-return]
 
     def _direct(self, site: Array, along: Array, varies: Array) -> tuple[Crossing, Array]:
-        """The line must move no earlier site at all, or g might break where no probe looks."""
+        """A site's only crossing along its line, and the levels of the checks.
+
+        The line must move no earlier site at all, or g might jump between two probes.
+        """
         start = jnp.sum(self.z * along)
         probe, smoothed = self._prober(site, along, direct=True), self._smoothed(site)
-        t, rough, slope = only_crossing(probe, start, self._precision_of(site))
+        t, irregular, slope = only_crossing(probe, start, self._precision_of(site))
         point = self.z + (t - start) * along
         mass = jnp.where(smoothed & (abs(t) < farthest()), density(t), 0)
         share, sides, (states, slopes), (speed,), checks = self._across(
@@ -196,10 +208,10 @@ class Path:
         )
         # At the very ends of the line, rounding flattens a coordinate that only nears its boundary.
         crosses, rises, inside = share != 0, slopes.min() > 0, abs(t) < farthest() - 0.5
-        rough = smoothed & (rough | (varies & (slope == 0)) | (crosses & inside & ~rises))
+        irregular = smoothed & (irregular | (varies & (slope == 0)) | (crosses & inside & ~rises))
         hidden = rises & inside & (states[1] - states[0] != 2)
         rate = jnp.where(crosses & rises, -mass * share * speed / slopes.max(), 0)
-        levels = [rough, *checks, mass * (hidden - _NEGLIGIBLE)]
+        levels = [irregular, *checks, mass * (hidden - _NEGLIGIBLE)]
         return Crossing(rate, *sides), jnp.array(levels, float)
 
     def _smoothed(self, site: Array) -> Array:
@@ -208,8 +220,11 @@ class Path:
     def _full(
         self, site: Array, lines: Lines, state: Array, coins: Array, pace: float
     ) -> tuple[Crossing, Array]:
-        """The line is the fitted one or an axis. Each counts in proportion to its squared slope,
-        so that together they cover the surface once, and none is weighted heavily where it grazes.
+        """A random crossing of a site along a random line, and the levels of the checks.
+
+        The line is the fitted one or an axis. Each counts in proportion to its squared slope, so
+        that together they cover the surface once, and none is weighted heavily where it is nearly
+        tangent.
         """
         axis = jnp.sum(jnp.cumsum(lines.axes)[:-1] < coins[0] / _AXIS_CHANCE)
         along = jnp.where(coins[0] < _AXIS_CHANCE, jnp.arange(self.z.size) == axis, lines.direction)
@@ -243,10 +258,13 @@ class Path:
         return Crossing(rate, *sides), jnp.array([lost, *checks, 0], float)
 
     def _prober(self, site: Array, along: Array, direct: bool) -> Callable[[Array], Probe]:
+        """The function from a position t on the line to the site's `Probe` there."""
         roles, before = self.sites.roles, self.sites.before(site, direct)
         paced = np.logical_or(direct, roles == Role.PHASE)
         lattice, endless = self.sites.lattice, direct and self.sites.exits.any()
-        gauged = ~paced & (~lattice | (roles == Role.MOVING))  # a still draw shows no boundaries
+        has_boundary = ~paced & (
+            ~lattice | (roles == Role.MOVING)
+        )  # a still draw shows no boundaries
         base = self.z - jnp.sum(self.z * along) * along
         mixers = np.random.default_rng(0).integers(2**32, size=len(roles), dtype=np.uint32) | 1
 
@@ -266,7 +284,7 @@ class Path:
                 pace = jnp.max(jnp.where(before & paced, abs(slopes), 0))
             if self.sites.ordered and not direct:
                 boundaries = lattice * jnp.stack([jnp.floor(g), jnp.ceil(g)])
-                zeros = jnp.where(before & gauged, (boundaries - g) / slopes, 0)
+                zeros = jnp.where(before & has_boundary, (boundaries - g) / slopes, 0)
                 ahead, behind = (jnp.min(jnp.where(x > 0, x, jnp.inf)) for x in (zeros, -zeros))
             own = t, states[site], g[site], slopes[site]
             return Probe(
@@ -276,8 +294,11 @@ class Path:
         return probe
 
     def _across(self, site: Array, point: Array, along: Array, mass: Array, direct: bool) -> tuple:
-        """This site's share of a crossing; the output, and the site's state and slope, on each
-        side; its `_gradient` on the steeper side; and the levels of two of `CHECKS`.
+        """Runs the model just before and just after the crossing at `point`.
+
+        Returns the site's share of the jump, which coinciding sites split; the output on each side;
+        the site's state and slope on each side; its `_gradient` on the steeper side; and the levels
+        of two of `CHECKS`.
         """
         eps = jnp.finfo(point.dtype).eps
         gap = self.precision.gap + jnp.minimum(4 * grain_near_one(point, along), 1e-3)
@@ -290,7 +311,8 @@ class Path:
         values, states, g, aux = readings
         speeds = jnp.sum(by_theta * (generic(self.theta) if each else 1), axis=-1)
 
-        # Sites that change with a continuous coordinate lie on this surface. Others only follow.
+        # A site whose coordinate is continuous here lies on this surface. Any other changes only
+        # because an earlier one jumped.
         later = abs(slopes[1]) > abs(slopes[0])
         slope, speed = (jnp.where(later, x[1], x[0]) for x in (slopes, speeds))
         changes = (states[0] != states[1]) & (self.sites.roles <= Role.STILL) & (mass > 0)
@@ -302,14 +324,14 @@ class Path:
             counts &= ~jnp.any(here & self.sites.past)
 
         broken = ~here.any() | aux.fault.any() | ~jnp.isfinite(values).all()
-        # No replication outruns the bound on a loop, so a crossing that does is too rare to count.
+        # No replication exceeds the bound on a loop, so a crossing that does is too rare to count.
         bounds = [i for i, fault in enumerate(self.sites.simulation.faults, 1) if fault.turns]
         outruns = jnp.any(aux.fault[:, None] == np.array(bounds, int)[None])
         broken &= changes[site] & ~outruns
         velocity = speed / slope
         alike = eps**0.3 + 16 * self.precision.grain
         apart = abs(velocity - velocity[site]) > alike * (abs(velocity[site]) + eps**0.3)
-        # Across a wide gap, jumps often meet by chance. Those that truly coincide always do.
+        # In a wide gap, distinct jumps often meet by chance, so a meeting is weaker evidence.
         evidence = jnp.where(gap + self.precision.grain < 10 * resolution(), 1, 0.01)
         checks = broken * mass, evidence * (counts & jnp.any(here & apart))
         if each:
@@ -321,7 +343,7 @@ class Path:
         return share, values, (states[:, site], slopes[:, site]), gradient, checks
 
     def _gradient(self, site: Array, point: Array, line: Array | None) -> tuple[Array, ...]:
-        """Of a site's coordinate: in theta, and unless it keeps to a `line` in z."""
+        """The gradient of a site's coordinate in theta and, if no `line` is given, in z."""
 
         def coordinate(theta: Array, z: Array) -> Array:
             return self.read(theta, z, line).coordinates[site]
