@@ -46,7 +46,7 @@ _TRACED = (
 def posed(
     model: Any, theta: Any, args: Any, budget: Budget, wrt: Any = None, view: View | None = None
 ) -> Iterator[Problem]:
-    """The problem, in the budget's precision."""
+    """A context that gives the `Problem`, with the budget's precision in force."""
     _require_values((theta, args))
     with budget.precision():
         problem = Problem(model, theta, args, wrt, view)
@@ -92,7 +92,7 @@ def budget_for(
 
 
 def average(model: Any, theta: Any, args: Any, budget: Budget) -> tuple[Estimate, list[Diagnostic]]:
-    """The result, and what to warn of."""
+    """The estimated mean of a model or a goal, and what to warn of."""
     began = time.perf_counter()
     if is_stepwise(model, (), None, budget):
         with posed_chain(model, theta, args, budget) as chain_problem:
@@ -110,13 +110,13 @@ def differentiate(
     budget: Budget,
     began: float | None,
 ) -> tuple[Gradient, list[Diagnostic], list[str]]:
-    """The result, what to warn of, and the flaws that come with the method."""
+    """The gradient of a model or a goal, what to warn of, and the caveats of its methods."""
     if is_stepwise(model, theta, estimator, budget):
         try:
             with posed_chain(model, theta, args, budget, wrt) as chain_problem:
                 return chain_gradient(chain_problem, estimator, budget, began)
         except NotApplicableError:
-            if not is_short(model):  # else the methods get to see all the steps at once
+            if not is_short(model):  # a short horizon is tried again, as one model
                 raise
     with posed(model, theta, args, budget, wrt) as problem:
         problem.require_parameters()
@@ -125,6 +125,7 @@ def differentiate(
 
 
 def announce(result: Estimate, diagnostics: list[Diagnostic]) -> None:
+    """Issues the warnings of a finished call."""
     _announce_ending(result.stopped, result.n)
     for diagnostic in diagnostics:
         diagnostic.warn()

@@ -20,15 +20,16 @@ Condition = Callable[..., Any]
 
 
 class Chain:
-    """A Markov chain. Its methods give what `gradient`, `compare` and `minimize` take as a model.
+    """A Markov chain, defined by its first state and one step.
 
-    The data in `args` go to `step`, and to any other function that has parameters left for them.
+    Its methods return what `gradient`, `compare` and `minimize` take as a model. The data in `args`
+    go to `step`, and to any other function that has parameters left for them.
 
     Args:
         init: `init(theta)` is the first state: any pytree of numbers, whole or real.
         step: `step(theta, x, u)` returns `(next_x, reward)` or `(next_x, reward, duration)`. The
             reward is an amount, not a rate, and may be any pytree of numbers.
-        uniforms: Those of one step, as in `dsim.model`.
+        uniforms: The uniforms that one step takes, in the forms of `dsim.model`.
         init_uniforms: If given, the first state is random, and is `init(theta, u)`.
     """
 
@@ -50,7 +51,7 @@ class Chain:
         self.init_uniforms = None if init_uniforms is None else check_uniforms(init_uniforms)
 
     def horizon(self, steps: int, terminal: Callable[..., Any] | None = None) -> Model:
-        """The sum of the rewards of so many steps, plus `terminal(theta, x)` of the last state.
+        """The total reward of `steps` steps, plus `terminal(theta, x)` of the last state.
 
         This is a model like any other, so `hessian`, `quantile` and the rest take it too.
         """
@@ -100,7 +101,10 @@ class Chain:
 
 @dataclass(frozen=True)
 class Goal:
-    """What is asked of a chain. `steps` is the most that a path may take, if it has a `stop`."""
+    """The quantity to estimate from a chain, as one of the four methods of `Chain` defines it.
+
+    `kind` is that method's name. With a `stop`, `steps` is the most that a path may take.
+    """
 
     chain: Chain
     kind: str
@@ -132,7 +136,7 @@ class Horizon(Model):
 
 
 def built(chain: Chain, key: Hashable, make: Callable[[], Any]) -> Any:
-    """Something made from the chain, and kept with it."""
+    """`make()`, cached on the chain under `key`."""
     if not hasattr(chain, "_built"):
         chain._built = {}
     return remember(chain._built, key, make)
@@ -148,7 +152,10 @@ def _all_steps(goal: Goal, theta: Any, u: dict[str, Array], *args: Any) -> Any:
 
 
 def first_state(chain: Chain, theta: Any, u: Array | None, args: tuple) -> Any:
-    """In the shapes and types that the steps give it: a 0 may stand for 0.0, or for many."""
+    """The first state, in the shapes and types that the steps give it.
+
+    So `init` may return 0 for 0.0, or for an array of zeros.
+    """
     drawn = () if chain.init_uniforms is None else (arrange_uniforms(chain.init_uniforms, u),)
     x = _arrays(call(chain.init, (theta, *drawn), args), "init must return the first state")
     row = jnp.full(count_uniforms(chain.uniforms), 0.5)
@@ -198,7 +205,7 @@ def with_terminal(goal: Goal, theta: Any, x: Any, reward: Any, args: tuple) -> A
 
 
 def call(function: Callable[..., Any], own: tuple, args: tuple) -> Any:
-    """Passes `args` on only to a function that cannot do without them, or takes any number."""
+    """Calls `function(*own)`, with `args` too if it needs more arguments or takes any number."""
     try:
         signature = inspect.signature(function)
         signature.bind(*own)

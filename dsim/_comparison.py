@@ -44,7 +44,7 @@ class Row(Result):
     Attributes:
         result: Its estimate; `result.seconds` leaves out compilation and pilots.
         note: Why it does not apply, or what to beware of.
-        variance: Of one replication, shaped like the gradient.
+        variance: The variance of one replication, shaped like the gradient.
         work_normalised_variance: The squared standard error times the seconds. Less is better.
         disagreement: The gap to the most precise trusted method among the others, in standard
             errors of that gap.
@@ -212,6 +212,8 @@ def compare(
 
 
 def _jumps(model: Any, theta: Any, args: Any, budget: Budget, wrt: Any) -> bool:
+    """Whether theta moves a jump, so that IPA does not apply."""
+
     def blocks_ipa(problem: Problem) -> bool:
         return any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt)
 

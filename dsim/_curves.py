@@ -32,7 +32,7 @@ class _AtPoints(Estimate):
         ]
 
     def _curves(self, of: str) -> tuple[list[str], str]:
-        """The name of each, and of them all."""
+        """The name of each curve, and the label of their axis."""
         return [self._curve.format(name) for leaf in self._sources() for name in leaf], self._axis
 
     def _draw(self, ax: Any, of: str) -> tuple[Any, str]:

@@ -23,11 +23,12 @@ from .estimators.rule import Estimator
 
 
 def _at_most(output: Any, shift: Array, at: Array) -> Any:
-    """The derivative of its mean in the one number `shift` is the density at every point."""
+    """The indicator of output - shift <= at. Its mean's derivative in `shift` is the density."""
     return jax.tree.map(lambda x: jnp.expand_dims(x - shift, range(-at.ndim, 0)) <= at, output)
 
 
 def below(at: Any) -> View:
+    """The view whose mean is the distribution function at `at`."""
     return View(
         _at_most,
         {"the level": 0.0, "at": lists_as_arrays(list(at) if isinstance(at, tuple) else at)},
@@ -72,7 +73,7 @@ def cdf(
     """P(output <= at) and its gradient in theta. The other keywords are those of `gradient`.
 
     For a chain in the long run, it is the share of the steps whose reward is at most `at`. If steps
-    have durations, it is the share of the time in which the reward per unit of time is.
+    have durations, it is the share of the time in which reward / duration is at most `at`.
 
     Args:
         at: A point or an array of them. Its axes follow those of the output.

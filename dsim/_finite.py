@@ -30,7 +30,7 @@ _UNIFORM_RATE = 1.25
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Taylor:
-    """A Taylor series beside the truth. `print` shows them as a table.
+    """The partial sums of a Taylor series, and the exact value. `print` shows them as a table.
 
     Attributes:
         sums: The approximation of each order, from 0, along the first axis.
@@ -84,12 +84,12 @@ class FiniteChain:
         return self.derivatives(theta, order=0)[0]  # type: ignore[no-any-return]
 
     def deviation(self, theta: Any) -> Floats:
-        """The sum over all steps, or the integral over all time, of P^t less its limit."""
+        """The deviation matrix: the sum, or integral, over all t of P^t less its limit."""
         with jax.enable_x64(True), standard_settings():
             return _solve(self._checked(_parameters(theta)))[1]
 
     def derivatives(self, theta: Any, order: int = 1, *, wrt: Any = None) -> Floats:
-        """Row k is the k-th derivative of the stationary law, for k from 0 to `order`.
+        """The stationary law's derivatives: row k holds the k-th, for k up to `order`.
 
         Args:
             wrt: The key of theta that holds the number to move, if theta holds several.
@@ -127,8 +127,10 @@ class FiniteChain:
         return Taylor(sums @ values, exact @ values)
 
     def chain(self, reward: Any, start: int = 0) -> Chain:
-        """The same chain, to simulate. With a generator, a step is a tick of a Poisson clock that
-        is faster than any state's (uniformisation), and lasts for the mean time between ticks.
+        """The same chain as a `dsim.Chain`, to simulate.
+
+        With a generator, a step is a tick of a Poisson clock that is faster than any state's
+        (uniformisation), and lasts for the mean time between ticks.
 
         Args:
             reward: A number for each state, or a function `reward(theta, x)`. With a generator it
@@ -144,7 +146,7 @@ class FiniteChain:
                 raise ValueError(f"start must be one of the {size} states, but is {first}.")
             tick = 1 / (_UNIFORM_RATE * jnp.max(-jnp.diag(rates))) if self.generator else 1.0
             moves = (jnp.eye(size) + tick * rates)[x]
-            # The law would scale a faulty row to a sum of 1. This makes it refuse, with no jump.
+            # Categorical would normalise a faulty row. This makes it raise, and adds no jump.
             moves -= 1e30 * jnp.maximum(_imbalance(rates, jnp).max(), 0)
             earned = reward(theta, x) if callable(reward) else _per_state(reward, size, jnp)[x]
             return (

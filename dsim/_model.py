@@ -48,6 +48,7 @@ def model(uniforms: Uniforms) -> Callable[[Callable[..., Any]], Model]:
 
 
 def traces_of(model: Model) -> dict[Any, Any]:
+    """The cache of a model's traced programs."""
     if not hasattr(model, "_traces"):
         model._traces = {}
     return model._traces

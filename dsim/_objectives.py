@@ -18,9 +18,9 @@ class Constraint:
     """Keeps the mean of a model within limits. For a probability, let the model return the event.
 
     Args:
-        model: It takes the objective's theta and args. It may return an array.
-        at_most: A number, or one for each of the model's outputs.
-        at_least: Likewise.
+        model: A model of the objective's theta and args. It may return an array.
+        at_most: The upper limit: a number, or one for each of the model's outputs.
+        at_least: The lower limit, in the same form.
     """
 
     model: Any
@@ -36,7 +36,7 @@ class Constraint:
             raise ValueError("at_least must be less than at_most: leave a band for the mean.")
 
     def _limits(self, outputs: int) -> list[tuple[int, Any]]:
-        """Each limit, after the sign that makes its excess positive."""
+        """A (sign, limit) pair for each limit, such that sign (mean - limit) must be <= 0."""
         sides = [
             (s, np.ravel(x)) for s, x in ((1, self.at_most), (-1, self.at_least)) if x is not None
         ]
@@ -74,7 +74,7 @@ def require_one_number(outputs: int) -> None:
 
 
 class Objective(NamedTuple):
-    """`sign` is 1 to minimise, and -1 to maximise."""
+    """The statistic to optimise. `sign` is 1 to minimise, and -1 to maximise."""
 
     kind: str
     alpha: float

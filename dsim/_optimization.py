@@ -56,17 +56,18 @@ def minimize(
 
     Args:
         model: A model that returns one number, or a goal of a `Chain`.
-        theta0: Where to start. If it is not feasible, the nearest point that is.
+        theta0: Where to start. If it is not feasible, the nearest feasible point is used.
         n: The replications to spend on steps. Give at most two of `n`, `steps` and `batch`.
-        steps: 2,000 by default. With `resume`, the number of further steps.
-        batch: The replications of one step: 64 by default, or about a fifth of the root of `n`.
+        steps: The number of steps, 2,000 by default. With `resume`, the number of further steps.
+        batch: The replications of one step: 64 by default, or about sqrt(n) / 5 given only `n`.
         bounds: (low, high), each a number, None, or shaped like theta. No run leaves them.
         projection: The Euclidean projection onto a convex set, as in `optax.projections`.
         constraints: Limits on the means of other models, as `dsim.Constraint`s.
         objective: "mean", the default; or "quantile" or "cvar", with `alpha` and `tail` as in the
             functions of those names.
         optimizer: An optax transformation. By default, `dsim.optim.self_tuning()`.
-        method: Also "kw" or "spsa", or `dsim.optim.KieferWolfowitz` or `SPSA` with options.
+        method: As in `gradient`; or finite differences: "kw", "spsa", or
+            `dsim.optim.KieferWolfowitz` or `SPSA` with options.
         wrt: The keys of theta to move. `bounds`, `projection` and the result are about a dict
             with these keys.
         starts: A number of runs from `theta0`, or a list of thetas in its place. They run as one

@@ -27,7 +27,7 @@ class Estimate(Result):
     """An estimate with its error bar. `print` and notebooks show it as a table.
 
     Attributes:
-        value: The estimate, shaped like the model's output, with NumPy float64 leaves.
+        value: The estimate, shaped like the model's output, in NumPy float64.
         value_stderr: Its standard error.
         n: The number of replications behind it.
         dof: The degrees of freedom of the standard errors.
@@ -150,7 +150,7 @@ class Hessian(Gradient):
         hessian_stderr: Their standard errors.
         hessian_method: The estimators of the first and the second step, such as "ipa/spa", or
             several such pairs joined by "+". `method` is that of `grad`.
-        hessian_reason: What they did.
+        hessian_reason: What those estimators did, and why they were chosen.
     """
 
     hessian: Any
@@ -166,7 +166,7 @@ class Hessian(Gradient):
         return interval(self.hessian, self.hessian_stderr, level, self.dof)
 
     def _quantity(self, of: str) -> Quantity:
-        """Each pair of parameters comes once."""
+        """The named estimates of an attribute. In the Hessian, each pair comes once."""
         if of != "hessian":
             return super()._quantity(of)
         names = labels("theta", self._second)

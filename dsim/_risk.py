@@ -115,7 +115,7 @@ def quantile(
             return _sounder(ratio, batched) if fallback else ratio() if by_ratio else batched()
 
         least = _least(np.minimum(alphas, 1 - alphas), budget)
-        found = _found(problem, attempt, budget, least, smallest=max(8 * least, 8 * (size or 0)))
+        found = _estimate(problem, attempt, budget, least, smallest=max(8 * least, 8 * (size or 0)))
     densities = (
         found.density[0],
         budget.with_rounding(found.density[0], found.density[1], found.method),
@@ -166,7 +166,7 @@ def cvar(
             return cvar_by_excess(outputs, outputs.rank(alphas.ravel()), estimator, pose, sign)
 
         least = _least(mass, budget)
-        found = _found(problem, attempt, budget, least, smallest=8 * least)
+        found = _estimate(problem, attempt, budget, least, smallest=8 * least)
     result = Gradient(**_fields(problem, budget, found, alphas.shape, began))
     announce(result, found.diagnostics)
     return result
@@ -210,7 +210,7 @@ def order_statistic(
     batches = Batches(size, [Ranks(r, r) for r in places], form == "symmetric")
     with posed(model, theta, args, budget, wrt) as problem:
         attempt = partial(estimate_batches, problem, estimator, batches=batches)
-        found = _found(problem, attempt, budget, 128 * size, smallest=budget.n)
+        found = _estimate(problem, attempt, budget, 128 * size, smallest=budget.n)
     result = Gradient(**_fields(problem, budget, found, np.shape(rank), began))
     announce(result, found.diagnostics)
     return result
@@ -238,17 +238,21 @@ def _sounder(
         return replace(found, stopped="interrupt")
 
 
-def _found(
+def _estimate(
     problem: Problem,
     attempt: Callable[[Budget], TailEstimates],
     budget: Budget,
     least: int,
     smallest: int,
 ) -> TailEstimates:
-    """`smallest` is the least n of a run that is made only so that Ctrl-C has a result to keep."""
+    """Runs `attempt` at the budget's n, or at growing n until its tolerance is met.
+
+    `least` is the fewest replications that give an error bar. `smallest` is the least n of a run
+    that is made only so that Ctrl-C has a result to keep.
+    """
     problem.require_parameters()
     if budget.tolerant:
-        found = _repeated(attempt, budget, least)
+        found = _until_precise(attempt, budget, least)
     else:
         found = _after_smaller(attempt, budget, _smaller_sizes(problem, budget.n, smallest))
     return replace(
@@ -260,7 +264,7 @@ def _found(
 
 
 def _smaller_sizes(problem: Problem, n: int, smallest: int) -> list[int]:
-    """Rising. Together they add a thirtieth to a long run, and a short one has none."""
+    """The rising sizes of the runs to make before a long one. They add a thirtieth to it."""
     program, sizes = problem.simulation.program, [n]
     longest = 0 if has_loop(program) else _LONG_WORK / (work(program) + _RANKING_COST)
     while sizes[0] > longest and sizes[0] // _GROWTH >= max(smallest, _LEAST_KEPT):
@@ -271,7 +275,10 @@ def _smaller_sizes(problem: Problem, n: int, smallest: int) -> list[int]:
 def _after_smaller(
     attempt: Callable[[Budget], TailEstimates], budget: Budget, sizes: list[int]
 ) -> TailEstimates:
-    """A run gives nothing until its last pass, so Ctrl-C keeps the largest that is whole."""
+    """Runs `attempt` at each of `sizes`, then at n. Ctrl-C returns the last finished run.
+
+    A run has no result until its last pass, so an unfinished one cannot be kept.
+    """
     found = None
     try:
         for n in sizes:
@@ -286,10 +293,10 @@ def _after_smaller(
         return replace(found, stopped="interrupt")
 
 
-def _repeated(
+def _until_precise(
     attempt: Callable[[Budget], TailEstimates], budget: Budget, least: int
 ) -> TailEstimates:
-    """Starts again with the n that the last error bars call for."""
+    """Runs `attempt` again, at the n that its error bars call for, until the tolerance is met."""
     n, found = max(_FIRST_ATTEMPT, 8 * least), None
     while True:
         try:

@@ -167,7 +167,7 @@ def _check_methods(method: Any) -> Methods:
 
 
 def _curved(problem: Problem, theta: Any, args: Any, keys: Any, first: Estimator | None) -> Problem:
-    """What gets second derivatives. A user's conditional expectation stands for the model."""
+    """The problem to differentiate twice. A user's conditional expectation replaces the model."""
     model = problem.model
     if isinstance(first, SPA) and (smoothed := first.conditional):
         model = problem.built((Model, smoothed), lambda: Model(smoothed, problem.model.uniforms))
@@ -179,8 +179,8 @@ def _curved(problem: Problem, theta: Any, args: Any, keys: Any, first: Estimator
     return curved
 
 
-def _spans(problem: Problem, leaves: Sequence[int]) -> dict[int, Any]:
-    """Where each leaf's numbers lie, if these leaves are laid end to end."""
+def _positions(problem: Problem, leaves: Sequence[int]) -> dict[int, Any]:
+    """Where each parameter's numbers lie, if these parameters are laid end to end."""
     ends = np.cumsum([problem.inputs[leaf].size for leaf in leaves])
     return dict(zip(leaves, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
 
@@ -191,16 +191,16 @@ def _symmetric(problem: Problem, parts: Sequence[Part]) -> tuple[Floats, Floats]
     A mixed derivative may have been estimated in both orders. The pilot says which to keep, so
     the standard error is exact. An order in which it saw nothing but zeros comes last.
     """
-    spans = _spans(problem, problem.wrt)
-    count, outputs = sum(map(len, spans.values())), problem.simulation.output.size
+    positions = _positions(problem, problem.wrt)
+    count, outputs = sum(map(len, positions.values())), problem.simulation.output.size
     found = np.full((3, outputs, count, count), np.inf)
     for part in reversed(parts):
-        rows = np.concatenate([spans[leaf] for leaf in part.rows])
+        rows = np.concatenate([positions[leaf] for leaf in part.rows])
         for leaf in part.problem.wrt:
             mean, noise = part.pilot.grad[leaf], part.pilot.grad_stderr[leaf]
             noise = np.where((mean == 0) & (noise == 0), np.finfo(float).max, noise)
             blocks = np.array([part.result.grad[leaf], part.result.grad_stderr[leaf], noise])
-            found[:, :, rows[:, None], spans[leaf]] = blocks.reshape(3, outputs, len(rows), -1)
+            found[:, :, rows[:, None], positions[leaf]] = blocks.reshape(3, outputs, len(rows), -1)
     noise, upper = found[2], np.triu(np.ones((count, count), bool))
     kept = (noise < noise.mT) | ((noise == noise.mT) & upper)
     estimate, stderr, _ = np.where(kept, found, found.mT)
@@ -208,12 +208,12 @@ def _symmetric(problem: Problem, parts: Sequence[Part]) -> tuple[Floats, Floats]
 
 
 def _as_hessian(problem: Problem, matrices: Floats) -> Any:
-    spans = _spans(problem, problem.wrt)
+    positions = _positions(problem, problem.wrt)
 
     def nested(outputs: Any) -> Any:
         def block(a: int, b: int) -> Floats:
             shape = (*np.shape(outputs), *problem.inputs[a].shape, *problem.inputs[b].shape)
-            return matrices[outputs][..., spans[a][:, None], spans[b]].reshape(shape)[()]
+            return matrices[outputs][..., positions[a][:, None], positions[b]].reshape(shape)[()]
 
         wanted = problem.wanted
         return jax.tree.map(lambda a: jax.tree.map(lambda b: block(a, b), wanted), wanted)

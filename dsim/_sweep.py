@@ -49,11 +49,12 @@ def sweep(
     keywords are those of `gradient`, and apply to each point.
 
     Args:
-        thetas: A list of thetas; or one theta whose leaves list their values along a first axis,
-            such as {"rate": [1, 2, 3], "cost": 5}; or a data frame with a row for each point. A
-            leaf that is one number, or has a first axis of length 1, is the same at all points.
-        product: Whether to take every combination of the leaves' values, in place of the first
-            of each, then the second of each, and so on.
+        thetas: A list of thetas; or one theta whose parameters list their values along a first
+            axis, such as {"rate": [1, 2, 3], "cost": 5}; or a data frame with a row for each point.
+            A parameter that is one number, or has a first axis of length 1, is the same at all
+            points.
+        product: Whether to take every combination of the parameters' values, in place of the
+            first of each, then the second of each, and so on.
     """
     began, estimator, points = time.perf_counter(), check_method(method), _points(thetas, product)
     budget = budget_for(model, n, seed, sampling, rtol, atol, progress, devices, dtype)
@@ -93,7 +94,10 @@ def sweep(
 def _batched(
     model: Any, points: list[Any], args: Any, wrt: Any, estimator: Estimator | None, budget: Budget
 ) -> Iterator[Found | None]:
-    """`None` for a point that is to run alone. So do those of a chain, and with a tolerance."""
+    """Yields each point's result from shared kernels, or `None` if it must run alone.
+
+    All points run alone for a chain, or with a tolerance.
+    """
     plan = None
     if len(points) > 1 and not (
         budget.tolerant or is_stepwise(model, points[0], estimator, budget)
@@ -109,7 +113,7 @@ def _batched(
 
 
 def _by_point(done: Sequence[Found | ValueError]) -> list[Diagnostic]:
-    """Each once, with the points that have it."""
+    """The distinct diagnostics, each prefixed with the points that have it."""
     where: dict[Diagnostic, list[int]] = {}
     for number, each in enumerate(done):
         if isinstance(each, ValueError):
@@ -158,8 +162,9 @@ def _rows(columns: Any, product: bool) -> list[Any]:
     counts = {len(x) for x in values} - {1}
     if len(counts) > 1:
         raise ValueError(
-            f"The leaves of thetas list different numbers of values: {sorted(counts)}. For every "
-            "combination, pass product=True. To hold a vector fixed, put it in a list of its own."
+            f"The parameters in thetas list different numbers of values: {sorted(counts)}. For "
+            "every combination, pass product=True. To hold a vector fixed, put it in a list of its "
+            "own."
         )
     count = counts.pop() if counts else 1
     return [structure.unflatten(x[i % len(x)] for x in values) for i in range(count)]

@@ -30,7 +30,7 @@ class Sweep(Result, Sequence[Record]):
     Attributes:
         thetas: The points.
         results: A `Gradient` for each, or `None` if it failed.
-        errors: Why, for each point that failed.
+        errors: The error's text for each point that failed, by its number.
         warnings: The texts of the warnings, each with the points that it applies to.
         seconds: The time that the call took, with any compilation.
     """
@@ -43,22 +43,22 @@ class Sweep(Result, Sequence[Record]):
 
     @property
     def value(self) -> Any:
-        """That of each result, along a new first axis."""
+        """The `value` of each point, stacked along a new first axis."""
         return self._stacked("value")
 
     @property
     def value_stderr(self) -> Any:
-        """Its standard errors."""
+        """The standard errors of `value`."""
         return self._stacked("value_stderr")
 
     @property
     def grad(self) -> Any:
-        """That of each result, along a new first axis."""
+        """The `grad` of each point, stacked along a new first axis."""
         return self._stacked("grad")
 
     @property
     def grad_stderr(self) -> Any:
-        """Its standard errors."""
+        """The standard errors of `grad`."""
         return self._stacked("grad_stderr")
 
     def plot(self, ax: Any = None, *, of: str = "value", along: str | None = None) -> Any:
@@ -105,7 +105,7 @@ class Sweep(Result, Sequence[Record]):
 
     @cached_property
     def _filled(self) -> list[Gradient]:
-        """With NaN for a point that failed."""
+        """The results, with one of NaN for each point that failed."""
         some = next(filter(None, self.results))
         names = "value", "value_stderr", "grad", "grad_stderr"
         blank = {name: jax.tree.map(lambda x: x * np.nan, getattr(some, name)) for name in names}

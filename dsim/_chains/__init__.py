@@ -1,1 +1,1 @@
-"""Runs a chain's goal step by step, in memory that does not grow with its length."""
+"""Runs a chain step by step, in memory that does not grow with the length of a path."""

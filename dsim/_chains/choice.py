@@ -1,4 +1,4 @@
-"""The selector for a chain: its ladder of methods, and their pilots."""
+"""Chooses the estimator for a chain: the order in which methods are tried, and their pilots."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -24,7 +24,7 @@ _DISAGREES = 5  # standard errors
 
 
 class ChainSelector(Selector[ChainJob]):
-    """With `together`, one job must take all the parameters."""
+    """The selector for a chain's goal. With `together`, one job must take all the parameters."""
 
     def __init__(self, posed: ChainProblem, budget: Budget, together: bool = False) -> None:
         super().__init__(posed.outline)
@@ -33,7 +33,10 @@ class ChainSelector(Selector[ChainJob]):
         self._pilots: dict[tuple[ChainJob, int], tuple[Any, Any]] = {}  # estimates and variances
 
     def obstacle(self, estimator: Estimator, leaf: int) -> str | None:
-        """Another parameter may move a part of the state that this one does not."""
+        """Why the method may be biased in this parameter, both alone and with the others.
+
+        The two can differ: another parameter may move a part of the state that this one does not.
+        """
 
         def among(wrt: tuple[int, ...]) -> str | None:
             return self.posed.linked(estimator, 1, wrt).obstacle(estimator, leaf)
@@ -55,12 +58,15 @@ class ChainSelector(Selector[ChainJob]):
 
         for estimators in ([IPA()], BY_LAWS, BY_ALL_LAWS, [SPA()], [GLR()]):
             yield rung(estimators, self.pending())
-        # IPA is unbiased for a run of any length. That the limit is right too has no such proof.
+        # IPA is unbiased for any finite run, but its limit may be wrong, so SF cross-checks it.
         if self.posed.goal.kind == "stationary":
             yield rung([SF()], self.pending(lambda trial: trial.job.rule.method != "ipa"))
 
     def rules(self, estimator: Estimator, wrt: tuple[int, ...]) -> Iterator[Rule]:
-        """SPA widens its window of steps until it sees the draws that decide each jump."""
+        """Yields the forms of a method for one step.
+
+        SPA takes more and more steps together, until they hold the draws that decide each jump.
+        """
         for window in range(1, 1 + (_WIDEST_WINDOW if isinstance(estimator, SPA) else 1)):
             step = self.posed.linked(estimator, window, wrt)
             if isinstance(estimator, SPA) and not self.posed.sees_its_jumps(step):
@@ -98,13 +104,13 @@ class ChainSelector(Selector[ChainJob]):
         return trials
 
     def summary(self, job: ChainJob) -> str:
-        each = job.kernel.walk.exact
+        each = job.kernel.propagation.exact
         phantoms = "each pair of phantoms in turn" if each else "one pair of phantoms at a time"
         following = f", following {phantoms}" * bool(job.kernel.blank.pair)
         return f"in each step, {job.rule.reason}{following}"
 
     def disagreements(self, plan: Plan[ChainJob]) -> Iterator[Diagnostic]:
-        """Between the chosen methods and the others that passed their pilots."""
+        """Yields a warning if a chosen method's pilot disagrees with another sound pilot."""
         for leaf, job in plan.owners.items():
             for rival in (t.job for t in self.trials[leaf] if t.diagnostic == SOUND):
                 (x, v), (y, w) = self._pilots[job, leaf], self._pilots[rival, leaf]

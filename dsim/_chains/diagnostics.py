@@ -23,7 +23,7 @@ from .job import NEVER_MERGES, ChainJob
 from .problem import ChainProblem
 from .totals import Ratio, Totals, per
 
-_FALSE_ALARMS = 1e-4
+_SIGNIFICANCE = 1e-4
 _MATTERS = 0.25  # a bias, in standard errors
 _LONG_FOR_A_PAIR = 100
 _TOO_FEW_FOR_TAILS = 100
@@ -33,7 +33,7 @@ _OPENING_STEPS = 32
 def method_diagnostics(
     job: ChainJob, totals: Totals, found: Ratio, leaf: int, pilot: bool = False
 ) -> Iterator[Diagnostic]:
-    """Those of one parameter's derivative, which another method may not have.
+    """Yields the diagnostics of one parameter's derivative, which another method may avoid.
 
     Sums over cycles are skewed by any method, so a `pilot` of them is too short to judge tails.
     """
@@ -67,7 +67,7 @@ def method_diagnostics(
 
 
 def goal_diagnostics(job: ChainJob, totals: Totals, found: Ratio) -> Iterator[Diagnostic]:
-    """Those that any method would have."""
+    """Yields the diagnostics that any method would have: of the value and of the burn-in."""
     yield from value_diagnostics(*_as_columns(job, totals, found, totals.n))
     if totals.steps:
         yield Diagnostic(
@@ -82,7 +82,7 @@ def goal_diagnostics(job: ChainJob, totals: Totals, found: Ratio) -> Iterator[Di
 def opening_diagnostics(
     posed: ChainProblem, owners: dict[int, ChainJob], budget: Budget, n: int
 ) -> Iterator[Diagnostic]:
-    """Those that the first steps of a path show, when they are taken as one model."""
+    """Yields the diagnostics of the first steps of a path, taken together as one model."""
     goal, jumping = posed.goal, [leaf for leaf, job in owners.items() if job.rule.jumps]
     whole = jumping or far_apart(posed.outline, budget)
     start = (
@@ -95,7 +95,7 @@ def opening_diagnostics(
 
 
 def _transients(job: ChainJob, totals: Totals) -> Iterator[Diagnostic]:
-    """Compares the beginning of the counted steps with their rest, on several scales."""
+    """Yields a warning if the first steps after the burn-in differ from the later ones."""
     gain, slope, whole = totals.sums.gain, totals.sums.slope, job.goal.steps
     stderr = stderr_of(totals.ratio().errors)
     steps, *first_steps = totals.steps or (whole, *np.ceil(np.multiply(EARLY, whole)))
@@ -124,11 +124,14 @@ def _transients(job: ChainJob, totals: Totals) -> Iterator[Diagnostic]:
 
 
 def _beyond_chance(x: Floats, stderr: Floats, lanes: int) -> np.ndarray:
-    return abs(x) > -stdtrit(lanes - 1, _FALSE_ALARMS / (6 * max(x.size, 1))) * stderr  # type: ignore[no-any-return]
+    return abs(x) > -stdtrit(lanes - 1, _SIGNIFICANCE / (6 * max(x.size, 1))) * stderr  # type: ignore[no-any-return]
 
 
 def _as_columns(job: ChainJob, totals: Totals, found: Ratio, n: int) -> tuple[Columns, Tally]:
-    """In the form of a model's run. Scores, signs and edges are averages per step."""
+    """The totals in the form of a model's run, so that the same diagnostics apply.
+
+    Scores, signs and edges are averages per step.
+    """
     rule, sums, (m, columns) = job.rule, totals.sums, found.estimate.shape
     watched = sums.watched[1 : len(sums.watched) - len(rule.checks)]
     scores = sums.controls[:1].reshape(-1, len(totals.counts))

@@ -44,7 +44,7 @@ def goal_of(model: Any) -> Goal | None:
 
 
 def default_n(model: Any, n: Any, tolerant: bool) -> Any:
-    """Long runs are fewer."""
+    """`n` if it is given; else a default that is smaller for chains with long paths."""
     goal = goal_of(model)
     if n is not None or tolerant or not goal or goal.stop:
         return n
@@ -52,6 +52,7 @@ def default_n(model: Any, n: Any, tolerant: bool) -> Any:
 
 
 def is_short(model: Any) -> bool:
+    """Whether this is a horizon with few enough uniforms to run as one model."""
     return isinstance(model, Horizon) and count_uniforms(model.uniforms) <= _SHORT
 
 
@@ -72,6 +73,7 @@ def is_stepwise(model: Any, theta: Any, estimator: Estimator | None, budget: Bud
 def chain_mean(
     posed: ChainProblem, budget: Budget, began: float
 ) -> tuple[Estimate, list[Diagnostic]]:
+    """The estimate of the goal's mean, and what to warn of."""
     job = ChainJob.plain(posed, budget.key)
     (totals,), stopped = _run([job], budget, slice(0, 1))
     found = [*goal_diagnostics(job, totals, totals.ratio()), *shortfall(budget, stopped)]
@@ -119,6 +121,7 @@ def chain_gradient(
 def _by_differences(
     posed: ChainProblem, method: FD, budget: Budget, began: float | None
 ) -> tuple[Gradient, list[Diagnostic], list[str]]:
+    """As `chain_gradient`, by finite differences."""
     job, linked = ChainJob.plain(posed, budget.key), posed.linked(IPA(), 1)
     jumps, wrt = any(linked.obstacle(IPA(), leaf) for leaf in linked.wrt), posed.outline.wrt
     steps, moves = posed.outline.moves(method, jumps, budget.key)
@@ -156,7 +159,7 @@ def _run(
     """Each job's totals over the same replications, and why the run ended.
 
     Args:
-        columns: Those of the ratio to which a tolerance applies.
+        columns: The columns of `Ratio.estimate` to which a tolerance applies.
         tile: Runs a span in the place of the jobs themselves.
     """
     kernels, limits = [job.kernel.compile() for job in jobs], limits_of(jobs[0].goal)
@@ -199,7 +202,7 @@ def _run(
 
 
 def _precise(totals: Totals, budget: Budget, columns: slice) -> bool:
-    """Whether each 95% interval is tight enough. No variance seen is not yet no variance."""
+    """Whether each 95% interval meets the tolerance. A variance of 0 needs a longer run."""
     estimate, errors = (x[:, columns] for x in totals.controlled().ratio())
     half_width = critical_value(0.95, len(totals.counts) - 1) * stderr_of(errors)
     if np.any(half_width > budget.allowed(estimate)):
@@ -215,7 +218,10 @@ def _derivatives(
     owners: dict[int, tuple[Ratio, tuple[int, ...]]],
     method: str,
 ) -> dict[str, Any]:
-    """`owners` has for each parameter the ratio that holds its derivative, and whose are in it."""
+    """The gradient's fields of the result.
+
+    `owners` maps each parameter to the ratio with its derivative, and that ratio's parameters.
+    """
     blocks = []
     for leaf in posed.outline.wrt:
         (estimate, errors), wrt = owners[leaf]
@@ -233,6 +239,7 @@ def _fields(
     diagnostics: list[Diagnostic],
     began: float,
 ) -> dict[str, Any]:
+    """The fields of an `Estimate`."""
     estimate, errors = totals.ratio()
     return {
         "value": posed.outline.as_output(estimate[:, 0]),

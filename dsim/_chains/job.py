@@ -30,7 +30,7 @@ from .problem import ChainProblem, Shared, limits_of
 from .totals import Totals
 from .unrolling import too_long
 
-_TILE_WORK = 2**34  # about a second: a lane's paths then add up to much the same as another's
+_TILE_WORK = 2**34  # about a second, which evens out the lengths of the lanes' paths
 _PILOT_STEPS, _PILOT_WORK = 2048, 2**30
 _OPENING_STEPS = 8
 
@@ -46,7 +46,7 @@ NEVER_MERGES = (
 
 
 class ChainJob:
-    """With no estimator, it only simulates."""
+    """Runs a chain's goal with one estimator for its step. With no estimator, it only simulates."""
 
     def __init__(
         self, chain_problem: ChainProblem, problem: Problem, estimator: Estimator | None, key: int
@@ -56,11 +56,11 @@ class ChainJob:
         self.key, self.shared = key, chain_problem.shared(problem)
         if self.rule.tuning:
             self.shared = self.shared._replace(constants=self._tune(self.rule.tuning))
-        with jax.enable_x64(True):  # the walk's sums and counters need it, whatever the step does
+        with jax.enable_x64(True):  # for the sums and counters, even if the step is in float32
             self.kernel: ChainKernel = problem.built(
                 (self.rule, ChainKernel, chain_problem.devices),
                 lambda: ChainKernel(
-                    chain_problem.walk(problem, self.rule, estimator),
+                    chain_problem.propagation(problem, self.rule, estimator),
                     self.shared,
                     chain_problem.devices,
                 ),
@@ -68,11 +68,12 @@ class ChainJob:
 
     @classmethod
     def plain(cls, chain_problem: ChainProblem, key: int) -> "ChainJob":
+        """The job that only simulates."""
         return cls(chain_problem, chain_problem.plain, None, key)
 
     def pilot(self, n: int) -> Totals:
-        """A short run, on uniforms of its own, for one of `n` replications."""
-        first, width = self._glimpse, self.kernel.width
+        """The totals of a short run on separate uniforms, sized for a main run of `n`."""
+        first, width = self._shortest_run, self.kernel.width
         affordable = _PILOT_WORK / (first.ticks * width * (self.kernel.work + 1))
         wanted = max(n / 16, min(n / 2, 4096) * (self.goal.kind != "stationary"))
         each = int(min(wanted / width, affordable))
@@ -80,7 +81,7 @@ class ChainJob:
 
     @functools.cached_property
     def hidden_jumps(self) -> dict[int, HiddenJump]:
-        """Those in the first steps of a path. Their shares are of steps."""
+        """The hidden jumps in the first steps of a path, by parameter. Shares are per step."""
         own = self.problem.built((self.rule, SmoothRegion), lambda: smooth_regions(self.rule))
         if not (leaves := [leaf for leaf, region in own.items() if region.suspect]):
             return {}
@@ -97,21 +98,23 @@ class ChainJob:
         return Budget(0, self.key, devices=posed.devices, dtype=posed.dtype)
 
     @functools.cached_property
-    def _glimpse(self) -> Totals:
+    def _shortest_run(self) -> Totals:
         return self._short_run(1)
 
     def _short_run(self, each: int) -> Totals:
-        """Of so many replications for each lane."""
+        """The totals of `each` replications per lane, on the pilot's uniforms."""
         goal, span = self.goal, (0, each * self.kernel.width)
         if not goal.stop:
             goal = replace(goal, steps=min(goal.steps, max(_PILOT_STEPS, 4 * goal.burn_in)))
         return self.tile(subkey(self.key ^ 2**63, 1), limits_of(goal), span)
 
     def tile(self, key: int, limits: Limits, span: Span, shared: Any = None) -> Totals:
+        """Runs a span of replications to its end, and returns its totals."""
         slices = self.kernel.compile().slices(shared or self.shared, key, limits, span)
         return self.totals(*collections.deque(slices, maxlen=1)[0])
 
     def totals(self, lanes: Lane, counts: Any, ticks: int) -> Totals:
+        """The totals of the lanes. Raises if a path or a runtime check has failed."""
         sums = jax.tree.map(lambda x: x[..., counts > 0], lanes.sums)
         checks = sums.watched[len(sums.watched) - len(self.rule.checks) :].sum(axis=-1)
         self.rule.enforce_checks(checks / max(sums.watched[0].sum(), 1))
@@ -125,9 +128,10 @@ class ChainJob:
         return Totals(sums, counts[counts > 0], ticks, self.goal.long_run, self.rule.baseline)
 
     def cut_short(self, log: list[Lane]) -> Totals | None:
-        """Stationary paths that are well past their burn-in are a shorter run of the same goal.
+        """After Ctrl-C, the totals of unfinished stationary paths; `None` if it is too early.
 
-        Their earlier sums take the place of the segments, so that a transient still shows.
+        Paths well past their burn-in are a shorter run of the same goal. The earlier sums in `log`
+        stand in for the early segments, so that a transient still shows.
         """
         if self.goal.kind != "stationary" or not log:
             return None
@@ -146,6 +150,7 @@ class ChainJob:
         return replace(totals, steps=tuple(counted[places]))
 
     def failure(self, code: int) -> Exception:
+        """The exception for a lane's fault code."""
         goal, method = self.goal, self.rule.method.upper()
         if code < PHANTOM_FAULTS:
             return decode(self.rule, code)
@@ -178,11 +183,11 @@ class ChainJob:
         return (MethodError if code == Failure.PHANTOM_TOO_LONG else ValueError)(texts[code])
 
     def spans(self, budget: Budget) -> Iterator[tuple[int, int]]:
-        """At least two, for two cores. With a tolerance they start small."""
+        """Yields the spans to run: at least two, for two cores. With a tolerance they grow."""
         width, steps = self.kernel.width, float(self.goal.burn_in + self.goal.steps)
         if self.goal.stop:
-            glimpse = self._glimpse
-            steps = glimpse.sums.watched[0].sum() / glimpse.n
+            shortest = self._shortest_run
+            steps = shortest.sums.watched[0].sum() / shortest.n
         most = power_of_two_below(_TILE_WORK / (steps * width * (self.kernel.work + 1)))
         start, count = 0, max(2, -(-budget.n // (most * width)))
         size = -(-budget.n // (count * width)) * width
@@ -192,7 +197,7 @@ class ChainJob:
             start += now
 
     def _tune(self, tuning: Tuning) -> list[Any]:
-        """Measures on states from the first few hundred steps of the chain."""
+        """The rule's constants, fitted on states from the chain's first few hundred steps."""
         key, limits = subkey(self.key ^ 2**63, 2), limits_of(self.goal)
         plain = ChainJob.plain(self.chain_problem, self.key)
         kernel = plain.kernel.compile()

@@ -1,4 +1,7 @@
-"""Compiles a walk into a loop over ticks of many lanes, and runs tiles of replications on it."""
+"""Compiles a chain's `Propagation` into a loop over many lanes, and runs replications on it.
+
+A lane runs one path at a time. A tick advances every lane by one step.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -24,7 +27,7 @@ _SLICE_WORK = 2**30  # of one call
 def over_lanes(
     function: Callable[[Any, Any], Any], shared: Any, own: Any
 ) -> tuple[Program, Function]:
-    """`function(shared, own)`, as a program and as a function of lanes."""
+    """`function(shared, own)` as a traced program, and as a function for an `Executable`."""
     traced = trace(function, shared, own)
     program, structure = simplify(traced.program), jax.tree.structure(traced.result)
 
@@ -36,24 +39,26 @@ def over_lanes(
 
 
 class ChainKernel:
-    """Lane i runs replications i, i + width, and so on, so that none waits for another's path.
+    """The compiled loop of a chain.
+
+    Lane i runs replications i, i + width, and so on, so that none waits for another's path.
 
     Attributes:
-        work: Of one tick of one lane, in additions.
+        work: The cost of one tick of one lane, in additions.
     """
 
-    def __init__(self, walk: Propagation, shared: Any, devices: Devices) -> None:
-        self.walk, self.blank, self.devices = walk, walk.blank(shared), devices
+    def __init__(self, propagation: Propagation, shared: Any, devices: Devices) -> None:
+        self.propagation, self.blank, self.devices = propagation, propagation.blank(shared), devices
         count = np.int64(0)
         self._example = shared, np.uint64(0), count, Limits(count, count, count, count)
         program, self._tick = over_lanes(
-            lambda given, lane: walk.tick(lane, *given), self._example, self.blank
+            lambda given, lane: propagation.tick(lane, *given), self._example, self.blank
         )
         each = 2 * peak_bytes(program, lambda var: True)
         cure = "Make the state smaller, or differentiate fewer parameters (`wrt`)."
         require_memory(2 * each, "One step of this chain and method", cure)
         most = _WIDTH if on_cpu(devices) else _ACCELERATOR_WIDTH
-        if walk.kind in ("until", "regenerative"):  # fewer lanes wait less for the last one
+        if propagation.kind in ("until", "regenerative"):  # fewer lanes wait less for the last one
             most //= 2
         self.width = max(
             2, power_of_two_below(min(most, _TILE_BYTES * (1 if on_cpu(devices) else 16) / each))
@@ -65,7 +70,7 @@ class ChainKernel:
         self._executable: Any = None
 
     def start(self, first: int, counts: Sequence[int] | Any) -> Lane:
-        """Lanes that are to run so many replications each, from number `first`."""
+        """New lanes, of which lane i is to run `counts[i]` replications, from `first` + i."""
         width = len(counts)
         lanes = jax.tree.map(lambda x: np.repeat(x[..., None], width, axis=-1), self.blank)
         # The first tick only starts a replication, and takes one off each count.
@@ -74,9 +79,10 @@ class ChainKernel:
         )
 
     def loop(self, runner: Runner, given: tuple, lanes: Lane) -> tuple[Lane, Array]:
-        """Until the lanes are done, one fails, or some ticks have passed; and how many did pass.
+        """Ticks until the lanes are done, one fails, or the allowed ticks are spent.
 
-        `given` holds the shared inputs, the key, the number of lanes, the limits and those ticks.
+        Returns the lanes and the number of ticks taken. `given` holds the shared inputs, the key,
+        the number of lanes, the limits and the number of ticks allowed.
         """
 
         def busy(state: tuple[Lane, Array]) -> Array:
@@ -100,6 +106,7 @@ class ChainKernel:
     def advance(
         self, shared: Any, key: int, limits: Limits, lanes: Lane, ticks: int
     ) -> tuple[Lane, int]:
+        """Calls the compiled `loop`. Returns the lanes and the number of ticks taken."""
         given = shared, np.uint64(key), np.int64(self.width), limits, np.int64(ticks)
         lanes, passed = self._executable(given, lanes)
         return lanes, int(passed.max())
@@ -107,8 +114,10 @@ class ChainKernel:
     def slices(
         self, shared: Any, key: int, limits: Limits, span: Span, log: list[Lane] | None = None
     ) -> Iterator[tuple[Lane, Any, int]]:
-        """Runs a span of replications. Yields, after each call, the lanes, how many replications
-        each is to run, and the ticks so far.
+        """Runs a span of replications in short calls, between which Ctrl-C can act.
+
+        After each call it yields the lanes, the replications assigned to each, and the ticks so
+        far.
 
         `log` gets the lanes after 1, 2, 4, 8... calls, and ends with the latest.
         """

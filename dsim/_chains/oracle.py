@@ -35,7 +35,7 @@ class Oracle:
     """`oracle(data, theta, key, batch)` gives `Paths`. It can be traced, with 64-bit types.
 
     The method is that of the theta at which it was made. `data` holds the numbers that came with
-    it, the baselines and the tuning among them, so that new ones need no new compilation.
+    it, such as baselines and tuned constants, so that new ones need no new compilation.
     """
 
     def __init__(self, job: ChainJob, coefficients: Any) -> None:
@@ -67,6 +67,7 @@ def oracle(
     budget: Budget,
     derivatives: bool = True,
 ) -> Oracle:
+    """Chooses one method for all the parameters at `theta`, and returns its `Oracle`."""
     if derivatives and estimator and not estimator.composes:
         raise NotApplicableError(
             f"{estimator.name.upper()} cannot optimise `{goal.kind}`. Leave its options out."
@@ -75,7 +76,7 @@ def oracle(
         chain_problem, key = ChainProblem(goal, theta, args, None, budget.devices), budget.key
         if not derivatives:
             job = ChainJob.plain(chain_problem, key)
-            return Oracle(job, np.zeros((0, job.kernel.walk.gains, 0)))
+            return Oracle(job, np.zeros((0, job.kernel.propagation.gains, 0)))
         selector = ChainSelector(chain_problem, replace(budget, n=_PILOT_N), together=True)
         return selector.carry_out(estimator, _piloted)
 

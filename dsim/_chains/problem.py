@@ -38,7 +38,7 @@ class _Entry(NamedTuple):
     limits: Any
     dx: tuple = ()
     anchor: tuple = ()
-    last: Any = None  # true; the last step of a window reads it, and is known by that
+    last: Any = None  # always true; only a window's last step reads it, which marks that step
 
 
 class Shared(NamedTuple):
@@ -50,17 +50,21 @@ class Shared(NamedTuple):
 
 
 def limits_of(goal: Goal) -> Limits:
+    """The step counts of a goal, as inputs of the compiled loop."""
     end, never = goal.burn_in + goal.steps, 2**60
     ends = (never, end) if goal.stop else (end, never)
     return Limits(*map(np.int64, (goal.burn_in, *ends, max(goal.burn_in, _LEAST_MEMORY))))
 
 
 class ChainProblem:
-    """The models that make up a chain's goal, at one theta.
+    """A chain's goal at one theta, traced as several small models.
 
     Attributes:
         outline: A problem whose output has the form of the reward.
         plain: One step, with no tangent.
+        home: The first state.
+        stop: The stopping rule, if the goal is regenerative.
+        diffuse: The leaves of the state that depend on continuous draws.
     """
 
     def __init__(self, goal: Goal, theta: Any, args: Any, wrt: Any, devices: Devices) -> None:
@@ -79,12 +83,12 @@ class ChainProblem:
             self._problem(_stop, 0, self._example()) if goal.kind == "regenerative" else None
         )
         self.diffuse = self._closure(self._diffused)
-        self._marked(self.plain)
+        self._with_window(self.plain)
 
     def linked(
         self, estimator: Estimator, window: int, wrt: tuple[int, ...] | None = None
     ) -> Problem:
-        """The step, with a tangent for each part of the state that the method moves.
+        """`window` steps as a problem, with a tangent for each leaf of the state that moves.
 
         The long-run mean does not depend on where cycles are cut, so their ends are no jumps. But
         SPA must see them, in case a jump in the next step lies in the same place.
@@ -95,10 +99,10 @@ class ChainProblem:
         )
 
         def moved(links: frozenset[int]) -> frozenset[int]:
-            problem = self._marked(pose(links))
+            problem = self._with_window(pose(links))
             return self._among(problem, estimator.moved(problem.simulation, problem.wrt))
 
-        return self._marked(pose(self._closure(moved)))
+        return self._with_window(pose(self._closure(moved)))
 
     def opening(self, steps: int) -> Problem:
         """A path of at most so many steps, as one model."""
@@ -118,6 +122,7 @@ class ChainProblem:
         )
 
     def shared(self, problem: Problem) -> Shared:
+        """The inputs that all lanes share, when `problem` is the step."""
         models = {"step": problem, "plain": self.plain, "home": self.home, "stop": self.stop}
         own = {name: self._entry_size(p) for name, p in models.items() if p and name != "home"}
         starts = {name: len(self.theta) + own.get(name, 0) for name in models}
@@ -125,8 +130,11 @@ class ChainProblem:
             self.theta, {name: p.inputs[starts[name] :] for name, p in models.items() if p}
         )
 
-    def walk(self, problem: Problem, rule: Rule, estimator: Estimator | None) -> Propagation:
-        """It keeps no value of theta or of the data."""
+    def propagation(self, problem: Problem, rule: Rule, estimator: Estimator | None) -> Propagation:
+        """The `Propagation` that carries `rule`, an estimator for one step, along a path.
+
+        It holds no value of theta or of the data, so its compiled form serves later calls.
+        """
         entry, wrt = problem.args[0], rule.wrt
         sizes = [leaf.size for leaf in self.leaves]
         linked = np.flatnonzero(np.repeat(np.array([d is not None for d in entry.dx], bool), sizes))
@@ -182,7 +190,7 @@ class ChainProblem:
         )
 
     def entering(self, problem: Problem) -> Callable[..., list[Any]]:
-        """From a flat state and its tangent to a step's inputs."""
+        """A function from a flat state and its tangent to the inputs of `problem`."""
         entry, leaves = problem.args[0], self.leaves
         linked = [leaf for leaf, dx in zip(leaves, entry.dx, strict=True) if dx is not None]
         wrt = [i for i, anchor in enumerate(entry.anchor) if anchor is not None]
@@ -227,7 +235,8 @@ class ChainProblem:
         model = built(goal.chain, (function, goal, *options.items()), make)
         return Problem(model, theta, (*entry, *args) if entry else args, wrt)
 
-    def _marked(self, problem: Problem) -> Problem:
+    def _with_window(self, problem: Problem) -> Problem:
+        """Records on the simulation which inputs are diffuse, and which marks the last step."""
         first = len(self.theta)
         last = None if problem.args[0].last is None else first + self._entry_size(problem) - 1
         problem.simulation.window = Window(last, tuple(first + i for i in sorted(self.diffuse)))
@@ -248,6 +257,7 @@ class ChainProblem:
 
     @staticmethod
     def _closure(following: Callable[[frozenset[int]], frozenset[int]]) -> frozenset[int]:
+        """The least set that `following` adds nothing to."""
         found: frozenset[int] = frozenset()
         while new := following(found) - found:
             found |= new
@@ -259,6 +269,7 @@ class ChainProblem:
 
 
 def _cut(rows: Array, leaves: Sequence[Any]) -> list[Array]:
+    """Splits the first axis of `rows` into arrays shaped like `leaves`."""
     ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
     pairs = zip(leaves, ends, strict=True)
     return [rows[end - leaf.size : end].reshape(leaf.shape + rows.shape[1:]) for leaf, end in pairs]
@@ -303,7 +314,7 @@ def _window(
         return [_transition(goal, theta, x, entry.t, rows[0], entry.limits, args, stops)]
     alive, outcomes = jnp.array(True), []
     for number in range(window):
-        # After its end a path starts again, in vain: nothing then depends on where it stopped.
+        # An ended path restarts and is discarded, so that nothing depends on where it stopped.
         t, last = jnp.where(alive, entry.t + number, 0), number == window - 1
         own = (
             jax.tree.map(lambda a: jnp.where(entry.last, a, a), (theta, x)) if last else (theta, x)
@@ -321,6 +332,7 @@ def _window(
 
 
 def _moving(theta: Any, entry: _Entry) -> Any:
+    """The entering state, x + dx (theta - anchor)."""
     pairs = zip(jax.tree.leaves(theta), entry.anchor, strict=True)
     moves = [jnp.ravel(value - anchor) for value, anchor in pairs if anchor is not None]
     structure: Any
@@ -334,6 +346,7 @@ def _moving(theta: Any, entry: _Entry) -> Any:
 def _transition(
     goal: Goal, theta: Any, x: Any, t: Array, u: Array, limits: tuple, args: tuple, stops: bool
 ) -> Outcome:
+    """Step number `t` of a path. At t = 0 the first state takes the place of `x`."""
     chain, own, (burn_in, end) = goal.chain, count_uniforms(goal.chain.uniforms), limits
     if chain.init_uniforms is None:
         x = _select(t == 0, first_state(chain, theta, None, args), x)

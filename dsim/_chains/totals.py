@@ -19,7 +19,7 @@ _LANES_FOR_A_CONTROL = 16
 
 
 class Ratio(NamedTuple):
-    """`errors` holds what each lane adds to the error of `estimate`, along a further axis."""
+    """Estimates, and in `errors` what each lane adds to their error, along a further axis."""
 
     estimate: Floats  # (m, 1 + p): the mean, then its derivatives
     errors: Floats
@@ -27,16 +27,14 @@ class Ratio(NamedTuple):
 
 @dataclass(frozen=True)
 class Totals:
-    """Of lanes, which lie along the last axis of each array."""
+    """The sums of a run for each lane. Lanes lie along the last axis of each array."""
 
     sums: Sums
     counts: Any
     ticks: int
     long_run: bool
     baseline: bool  # whether the controls are to be used
-    steps: tuple[
-        float, ...
-    ] = ()  # counted in each segment of the sums, if the paths were cut short
+    steps: tuple[float, ...] = ()  # in each segment of the sums, if the paths were cut short
 
     @staticmethod
     def joined(tiles: list["Totals"]) -> "Totals":
@@ -49,7 +47,7 @@ class Totals:
         return int(self.counts.sum())
 
     def coefficients(self, lanes: Any = slice(None)) -> Floats:
-        """Of the controls, in a regression of the slopes over some lanes: (features, g, p)."""
+        """The regression coefficients of the slopes on the controls: (features, g, p)."""
         slope, controls = self.sums.slope[0][..., lanes], self.sums.controls[..., lanes]
         counts = self.counts[lanes]
         used = min(len(controls), 2 * len(counts) // _LANES_FOR_A_CONTROL)
@@ -62,7 +60,10 @@ class Totals:
         return found
 
     def controlled(self) -> "Totals":
-        """Less the baselines. Each half of the lanes fits the other's, so there is no bias."""
+        """The totals with the control variates subtracted.
+
+        Each half of the lanes uses the coefficients of the other half, so there is no bias.
+        """
         slope, halves = self.sums.slope.copy(), (slice(0, None, 2), slice(1, None, 2))
         for own, other in (halves, halves[::-1]):
             controls = self.sums.controls[..., own]
@@ -70,7 +71,7 @@ class Totals:
         return replace(self, sums=self.sums._replace(slope=slope))
 
     def ratio(self, gain: Floats | None = None, slope: Floats | None = None) -> Ratio:
-        """Over the whole run, or from other sums of that form."""
+        """The mean and its derivatives, from the whole run or from the given sums."""
         gain = self.sums.gain[0] if gain is None else gain
         slope = self.sums.slope[0] if slope is None else slope
         if self.long_run:
@@ -89,5 +90,5 @@ def per(amounts: Floats, times: Floats) -> tuple[Floats, Floats]:
     total = times.sum()
     rate = amounts.sum(axis=-1) / total
     residual = amounts - rate[..., None] * times
-    # Rounding is no variance.
+    # A residual at the level of rounding must not count as variance.
     return rate, np.where(abs(residual) > 1e-11 * abs(amounts), residual, 0) / total

@@ -23,7 +23,7 @@ _OWN_INDEX = "dsim_row_of_uniforms"
 
 
 def with_enough_rows(goal: Goal, task: Callable[[Model], T]) -> T:
-    """`task` of the goal as a model, whose output is the total reward up to the stop."""
+    """Returns `task(model)`, for a model whose output is the total reward up to the stop."""
     rows = min(_FIRST_ROWS, goal.steps)
     while True:
         try:

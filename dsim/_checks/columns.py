@@ -26,11 +26,11 @@ class Columns:
 
     @functools.cached_property
     def hidden_jumps(self) -> dict[int, HiddenJump]:
-        """Only a `Job` can look for them itself."""
+        """The hidden jumps by parameter. There are none here; `Job` searches for them."""
         return {}
 
     def split(self, columns: Any) -> Any:
-        """Rows of columns as the parts of a `Sample`, without the fault."""
+        """An array with a row for each column, as a `Sample` without its fault."""
         return Sample._make([*split_rows(columns, self.shapes), None])
 
     def columns_of(self, leaf: int) -> slice:

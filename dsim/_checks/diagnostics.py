@@ -30,7 +30,7 @@ from .staircases import find_staircase
 from .tiny_shapes import doubts
 
 FEW = 10  # a variance that rests on fewer values is a guess
-_FALSE_ALARMS = 1e-7
+_SIGNIFICANCE = 1e-7
 _EXPLOSION = 1e8
 _CURE = "Raise n, or try another method (see dsim.compare)."
 
@@ -44,10 +44,12 @@ class Severity(IntEnum):
 
 
 class Diagnostic(NamedTuple):
+    """One reason not to trust an estimate, with the text of its warning."""
+
     severity: Severity
     text: str
     shared_by: tuple[str, ...] = ()  # other methods that would have it too
-    # For callers that know when one of these kinds is harmless.
+    # A tag, for callers that know when such a diagnostic is harmless.
     sign: Literal["", "edge", "silence", "staircase"] = ""
 
     def warn(self) -> None:
@@ -55,7 +57,7 @@ class Diagnostic(NamedTuple):
 
 
 def warn(text: str, category: type[Warning]) -> None:
-    """Points at the user's own call."""
+    """Issues a warning that points at the user's own call."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and is_library(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
@@ -63,6 +65,7 @@ def warn(text: str, category: type[Warning]) -> None:
 
 
 def value_diagnostics(job: Columns, tally: Tally) -> Iterator[Diagnostic]:
+    """Yields the diagnostics of the mean: heavy tails, rare events, a wrong `conditional`."""
     moments, problem = tally.pooled, job.problem
     places = problem.as_output(job.places.value)
     leaves = zip(jax.tree.leaves_with_path(places), problem.output_variables(), strict=True)
@@ -96,7 +99,7 @@ def model_diagnostics(problem: Problem, budget: Budget, n: int) -> Iterator[Diag
 
 
 def shared_noise(problem: Problem) -> Iterator[Diagnostic]:
-    """Random numbers that do not come from `u`."""
+    """Yields a warning if the model has random numbers that do not come from `u`."""
     simulation = problem.simulation
     bits = (node for node in simulation.around if node.name == "random_bits")
     fixed = [node for node in bits if node.outputs[0] not in simulation.random]
@@ -116,7 +119,7 @@ def precision_diagnostics(problem: Problem, budget: Budget) -> Iterator[Diagnost
 
 
 def staircase_diagnostics(problem: Problem, leaf: int, budget: Budget) -> Iterator[Diagnostic]:
-    """No unbiased method sees the steps of a staircase, so none is a cure."""
+    """Yields a warning if the mean has steps in this parameter. No unbiased method sees them."""
     if found := find_staircase(problem, leaf, budget):
         yield Diagnostic(
             Severity.BIASED,
@@ -130,6 +133,7 @@ def staircase_diagnostics(problem: Problem, leaf: int, budget: Budget) -> Iterat
 
 
 def gradient_diagnostics(job: Columns, tally: Tally, leaf: int) -> Iterator[Diagnostic]:
+    """Yields the diagnostics of the derivative in one parameter."""
     rule, moments = job.rule, tally.pooled
     method, name = rule.method.upper(), rule.simulation.names[leaf]
     places = job.places
@@ -165,7 +169,7 @@ def gradient_diagnostics(job: Columns, tally: Tally, leaf: int) -> Iterator[Diag
             Severity.WILD,
             f"The pathwise derivative in {name} is over {_EXPLOSION:.0e} times as spread out as "
             "the output, as happens in a chaotic recursion. No n will do: use a method that "
-            "holds the draws.",
+            'differentiates the laws of the draws, such as method="sf".',
         )
     silent = not (moments.mean[columns].any() or moments.squares[columns].any())
     exact = job.budget.sampling == "antithetic" or rule.simulation.output not in influenced
@@ -199,7 +203,7 @@ def _hidden_jumps(job: Columns, moments: Moments, leaf: int) -> Iterator[Diagnos
 def hidden_jump_diagnostics(
     rule: Rule, leaf: int, jump: HiddenJump | None, n: int
 ) -> Iterator[Diagnostic]:
-    """A steep slope does no harm if enough of the n replications land on it."""
+    """Yields a warning of a hidden jump, unless enough of n replications land on its slope."""
     if jump and n * jump.share < FEW:
         yield _biased_by(
             rule,
@@ -234,7 +238,10 @@ def _only_through_laws(simulation: Simulation, leaf: int) -> bool:
 def derivative_tails(
     problem: Problem, moments: Moments, places: Any, method: str
 ) -> list[Diagnostic]:
-    """`places` says which column holds each derivative. Its last axis is of the parameters."""
+    """The diagnostics of the derivatives' tails.
+
+    `places` gives the column of each derivative, with the parameters along its last axis.
+    """
     names = problem.simulation.names
     parts = ((places[..., problem.columns_of(leaf)], names[leaf]) for leaf in problem.wrt)
     found = (_derivative_tails(problem, moments, at, method.upper(), name) for at, name in parts)
@@ -250,7 +257,10 @@ def _derivative_tails(
 
 
 def _crosses(job: Columns, moments: Moments, negative: int, positive: int) -> bool:
-    """Both counts vary if a root changes sign. In an antithetic pair the changes may cancel."""
+    """Whether a divisor changes sign: the counts of both its signs then vary.
+
+    In an antithetic pair the changes may cancel, and show as a mean that is no whole number.
+    """
     if job.budget.sampling == "antithetic" and (moments.mean[[negative, positive]] % 1).all():
         return True
     return bool(moments.varies[negative] and moments.varies[positive])
@@ -258,7 +268,7 @@ def _crosses(job: Columns, moments: Moments, negative: int, positive: int) -> bo
 
 def _off_centre(job: Columns, moments: Moments, columns: Any, size: Any = 1.0) -> bool:
     """Whether columns that have mean zero are too far from it for chance."""
-    limit = -stdtrit(moments.count - 1, _FALSE_ALARMS / max(np.size(columns), 1))
+    limit = -stdtrit(moments.count - 1, _SIGNIFICANCE / max(np.size(columns), 1))
     mean, stderr = abs(moments.mean[columns]), np.sqrt(moments.variance[columns] / moments.count)
     rounding = 1e-9 if job.problem.simulation.output.dtype == np.float64 else 1e-5
     return moments.count >= 100 and bool(np.any((mean > limit * stderr) & (mean * size > rounding)))

@@ -51,7 +51,7 @@ class _Job(Protocol):
 
 
 def decode(rule: Rule, code: int) -> ValueError:
-    """The error that a rule's run reports by a code. A negative one comes from a rerun."""
+    """The error for a fault code. A negative code comes from a method's rerun of the model."""
     fault = rule.simulation.faults[abs(code) - 1]
     if fault.refusal:
         return Refusal(rule, str(fault), fault.turns)
@@ -63,7 +63,10 @@ def decode(rule: Rule, code: int) -> ValueError:
 
 
 def explain(job: _Job, key: int, start: int, count: int, total: int) -> Exception:
-    """Replications before `start` were sound. Later ones are counted too, if that is quick."""
+    """The error for a span that gave no finite moments. It names the first failed replication.
+
+    Those before `start` were sound. Failures after the span are counted too, if that is quick.
+    """
     kernel = job.kernel
     cost = kernel.work + 100 * sum(var.size for var in kernel.program.outputs)
     end = min(total, start + max(count, _COUNTED_WORK // (cost + 1000)))

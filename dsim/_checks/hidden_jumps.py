@@ -1,7 +1,7 @@
-"""Finds hidden jumps: those that compare nothing, and slopes too steep for any replication to hit.
+"""Finds hidden jumps: those with no comparison in the program, and slopes too steep to be hit.
 
-As an interval of theta is halved, a path's second difference over it halves at a kink and quarters
-elsewhere. At a jump it stays.
+The search bisects an interval of theta on common uniforms. At each halving, a path's second
+difference halves at a kink, and quarters where the path is smooth. At a jump it stays the same.
 """
 
 import functools
@@ -31,12 +31,12 @@ _GROWTH, _MOST_GROWTHS, _MOST_GROWN = 32, 8, 8
 _LEAST_HALVINGS, _USUAL_HALVINGS, _MOST_HALVINGS = 3, 30, 48
 _LOW = 1 / 8  # the greatest step of rounding that noise smooths out, in standard deviations
 _STAYS, _FEW, _RARE, _AROUND = 0.6, 3, 1 / 8, 12
-_SIZED = 16  # replications, whose median gives the size of what is gauged
+_SIZED = 16  # replications, whose median gives the scale of each watched value
 _WORK, _BYTES = 2**25, 2**24  # of one run of the replications
 
 
 class HiddenJump(NamedTuple):
-    """About `share` of the replications lie on it. It probably arises at `line`, if any."""
+    """A jump or steep slope on which about `share` of the replications lie, probably at `line`."""
 
     share: float
     line: str = ""
@@ -46,7 +46,7 @@ _NONE = HiddenJump(1.0)
 
 
 def smooth_regions(rule: Rule) -> dict[int, SmoothRegion]:
-    """Of the parameters in which it claims to be unbiased."""
+    """The smooth region of each parameter in which the rule claims to be unbiased."""
     held = [node for node, _ in rule.held]
     leaves = () if rule.bias or rule.caveat else rule.wrt
     return {leaf: smooth_region(rule.simulation, leaf, held) for leaf in leaves}
@@ -59,7 +59,7 @@ def find_hidden_jumps(
     budget: Budget,
     own: tuple[Kernel, list[Any]] | None = None,
 ) -> dict[int, HiddenJump]:
-    """For each parameter that has one.
+    """The hidden jump of each parameter that has one.
 
     Operations with a pole or a plateau, such as a division or `tanh`, are checked on 4,096 paths.
     Kinks and other functions are checked on 512. For those, `own` may give a compiled kernel whose
@@ -70,7 +70,7 @@ def find_hidden_jumps(
         smooth = ((leaf, frozenset(region.smooth)) for leaf, region in abrupt.items())
         kernel, lines, slopes = problem.built(
             (ProbeRun, simulation, budget.devices, *smooth),
-            lambda: _marked(problem, simulation, abrupt, budget),
+            lambda: _probe_kernel(problem, simulation, abrupt, budget),
         )
         units = np.ones(kernel.shapes[-1])
         sizes = kernel.values([*problem.inputs, units], key, 0, _SIZED)[0][len(lines) + 1 :]
@@ -94,9 +94,10 @@ def _plain_kernel(problem: Problem, simulation: Simulation, budget: Budget) -> K
     return problem.built((Run, simulation, budget.devices), lambda: Kernel(replication, *options))
 
 
-def _marked(
+def _probe_kernel(
     problem: Problem, simulation: Simulation, regions: dict[int, SmoothRegion], budget: Budget
 ) -> tuple[Kernel, list[str], Callable[..., Array] | None]:
+    """The kernel of a `ProbeRun`, the line to blame for each column, and `_Probe.slopes`."""
     run, suspect = ProbeRun(simulation, regions), location(next(iter(regions.values())).abrupt[-1])
 
     def replication(*given: Array) -> tuple:
@@ -123,9 +124,9 @@ class _Probe:
 
     Attributes:
         lines: The one to blame for each of the kernel's first columns, which are those to watch.
-        most: Of replications.
-        negligible: A height, in standard deviations of its column.
-        marked: Whether the next column is a mark.
+        most: The most replications to run.
+        negligible: The height of a jump that is ignored, in standard deviations of its column.
+        marked: Whether the next column is a mark. Only runs with equal marks are compared.
         slopes: The columns' derivatives along some steps, from the inputs, the steps and u.
     """
 
@@ -147,7 +148,10 @@ class _Probe:
         return {leaf: jump for leaf, jump in found.items() if jump and jump.share < 1}
 
     def _around(self, leaves: Sequence[int]) -> HiddenJump | None:
-        """It must show on both sides of theta: on one, the model's range may just end."""
+        """The hidden jump near theta, `_NONE` if there is none, or `None` if nothing compares.
+
+        It must show on both sides of theta: on one, the model's range may just end.
+        """
         usual = {i: np.where(self.inputs[i] == 0, 1, abs(self.inputs[i])) for i in leaves}
         sizes = [usual]
         if any((x < _SMALL).any() for x in usual.values()):
@@ -179,7 +183,10 @@ class _Probe:
         return self._growths[leaf]
 
     def _within(self, steps: dict[int, Floats]) -> HiddenJump | None:
-        """Or `None`, if no replication can be compared along these steps."""
+        """Bisects from theta to theta + `steps`, and returns the hidden jump or `_NONE`.
+
+        Returns `None` if no replication can be compared along these steps.
+        """
         dtype = self.kernel.dtype
 
         @functools.lru_cache(maxsize=8)
@@ -193,13 +200,13 @@ class _Probe:
             return np.where(comparable, abs(a - 2 * b + c) / self._least, -1)
 
         def is_a_step(start: float, width: float, *place: Any) -> bool:
-            """Rounding, unlike a jump, is as rough next door."""
+            """Whether this rise stands out from its neighbours, as rounding errors would not."""
             path = [at(start + k * width)[0][place] for k in range(-_AROUND, _AROUND + 2)]
             rises = abs(np.diff(path) - np.median(np.diff(path)))
             return bool(np.sum(rises < rises[_AROUND] / 2) == 2 * _AROUND)
 
         def is_rounding(start: float, width: float, share: float, *place: Any) -> bool:
-            """A low step of rounding does no harm: the derivative makes up for it next door."""
+            """Whether this is a low step of rounding, which the derivative nearby makes up for."""
             ends = (start + k * width for k in (-_AROUND, 0, 1, _AROUND + 1))
             before, height, after = np.diff([at(t)[0][place] for t in ends])
             if not self.slopes or abs(height) > _LOW * self._spread[place[0], 0]:
@@ -272,7 +279,7 @@ class _Probe:
 
     @functools.cached_property
     def _least(self) -> Floats:
-        """A column that varies by no more than its rounding gets a wide berth."""
+        """The least height that matters. It is larger for a column that varies only by rounding."""
         precision = np.finfo(self.kernel.dtype)
         sizes = abs(np.nan_to_num(self._at_theta[0], posinf=0, neginf=0))
         varies = self._spread > 256 * precision.eps * sizes

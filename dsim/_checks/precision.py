@@ -49,7 +49,7 @@ def lost_spread(problem: Problem, budget: Budget) -> str | None:
 
 
 def _sizes(simulation: Simulation) -> list[float]:
-    """Of the model's constants."""
+    """The magnitude of each of the model's constants."""
     operands = (var for node in simulation.around for var in node.inputs)
     return [_size(var.value) for var in operands if isinstance(var, Const)]
 

@@ -1,4 +1,4 @@
-"""Runs the search for a staircase, and measures its steps."""
+"""Finds staircases: means that have steps in a parameter, since no draw smooths a jump."""
 
 from functools import cache, partial
 from typing import NamedTuple

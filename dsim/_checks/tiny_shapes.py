@@ -72,6 +72,7 @@ class TinyShapes:
     def of_rounding(
         self, least: Any, rounded: Any, effect: str = "and that changes the output"
     ) -> Iterator[str]:
+        """Yields the warning for the draws that `rounded` flags."""
         for node, value in self._flagged(least, rounded):
             ends = "0" if _shapes_of(node) == ["shape"] else "0 or 1"
             yield (
@@ -80,6 +81,7 @@ class TinyShapes:
             )
 
     def of_derivative(self, least: Any, unseen: Any) -> Iterator[str]:
+        """Yields the warning for the draws that `unseen` flags."""
         for node, value in self._flagged(least, unseen):
             yield (
                 f"The derivative in the shape of the {node.params['form']} draw at "
@@ -89,7 +91,7 @@ class TinyShapes:
             )
 
     def _flagged(self, least: Any, flags: Any) -> list[tuple[Node, float]]:
-        """The one with the least shape, if there is any."""
+        """The flagged draw with the least shape, and that shape, in a list that may be empty."""
         i = int(np.argmin(np.where(flags, least, np.inf)))
         return [(self.shapes[i][0], float(least[i]))] if flags[i] else []
 
@@ -147,7 +149,10 @@ def _is_large(var: Any) -> bool:
 
 
 class _Shapes(Interpreter):
-    """Its state holds the least of each shape. Only draws that a shape needs are computed."""
+    """An interpreter whose state is the least value of each shape.
+
+    Only the draws that a shape needs are computed.
+    """
 
     def __init__(self, shapes: list[tuple[Node, str]]) -> None:
         self.shapes = shapes

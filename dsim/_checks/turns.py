@@ -1,4 +1,4 @@
-"""Counts the turns of a model's `while` loops, so that SPA and GLR can give each turn a site."""
+"""Counts the turns (iterations) of `while` loops, since SPA and GLR need a bound on them."""
 
 import functools
 import math
@@ -64,7 +64,7 @@ def with_enough_turns(problem: Problem, budget: Budget, too_few: int = 0) -> Sim
 
 
 class _Counting(Run):
-    """Keeps, in the place of checks, the turns of the present loop and the most of any loop."""
+    """A run whose `checks` hold the turns of the present loop and the most of any loop."""
 
     def __init__(self, simulation: Simulation) -> None:
         super().__init__(simulation)

@@ -1,1 +1,1 @@
-"""How results are shown. It lies in `optim`, which imports nothing else, and serves all of dsim."""
+"""Text, HTML and plots of results, for `dsim.optim` and the rest of dsim."""

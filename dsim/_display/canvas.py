@@ -35,7 +35,7 @@ def shortened(name: str) -> str:
 
 
 def caption(ax: Any, warnings: Sequence[str], *remarks: str) -> None:
-    """Above the axes: that the result has warnings, and what the picture leaves out."""
+    """Writes above the axes that the result has warnings, and what the picture leaves out."""
     count = f"{len(warnings)} warning{'s' * (len(warnings) > 1)}: print the result"
     if text := "; ".join(filter(None, [count * bool(warnings), *remarks])):
         colour = CAUTION if warnings else ink(ax)
@@ -47,7 +47,7 @@ def first_of(shown: int, count: int, things: str) -> str:
 
 
 def name_lines(ax: Any, lines: Sequence[Any], names: Sequence[str], together: str) -> None:
-    """One line is named on the y axis, and several in a legend."""
+    """Names one line on the y axis, or several in a legend."""
     names = list(map(shortened, names))
     for line, name in zip(lines, names, strict=True):
         line.set_label(name.replace("$", r"\$"))  # for a legend of the user's own

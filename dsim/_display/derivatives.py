@@ -18,7 +18,7 @@ def by_leaf(root: str, value: Any, axes: slice = slice(None)) -> list[list[str]]
 
 
 def of_output(value: Any, outputs: list[list[str]]) -> list[list[str]]:
-    """What follows the d of a derivative: nothing, if the output is a bare number."""
+    """Each output's name as it follows the d of a derivative: empty for a bare number."""
     bare = jax.tree.leaves(value)[0] is value and not np.ndim(value)
     return [["" if bare else f" {name}" for name in leaf] for leaf in outputs]
 

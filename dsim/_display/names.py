@@ -16,7 +16,7 @@ def key_of(step: Any) -> Any:
 
 
 def label(root: str, path: Sequence[Any], index: Sequence[int]) -> str:
-    """Such as `rates.east[2]`. A key is quoted if it could be taken for something else."""
+    """The name of one number, such as `rates.east[2]`. A key that might mislead is quoted."""
 
     def written(key: Any) -> str:
         odd = isinstance(key, str) and (_MISLEADING.search(key) or not key.isprintable())
@@ -29,7 +29,7 @@ def label(root: str, path: Sequence[Any], index: Sequence[int]) -> str:
 
 
 def labels(root: str, tree: Any, axes: slice = slice(None)) -> list[str]:
-    """One for each number, in the order of `flat`; or for each place along some of the axes."""
+    """A name for each number, in the order of `flat`; or for each place along `axes`."""
     return [
         label(root, path, index)
         for path, leaf in jax.tree.leaves_with_path(tree)

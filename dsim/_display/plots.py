@@ -25,7 +25,7 @@ def draw_words(ax: Any, words: str) -> Any:
 
 
 def draw_intervals(ax: Any, quantity: Quantity, bars: bool) -> Any:
-    """A row for each estimate. With `bars` the scale includes 0."""
+    """Draws a row for each estimate. With `bars` the scale includes 0."""
     y, few = np.arange(len(quantity)), len(quantity) <= _MOST_LABELS
     ax = _rows(ax, y, quantity.names, list(map(plus_minus, quantity)) if few else [])
     if bars:
@@ -39,7 +39,7 @@ def draw_intervals(ax: Any, quantity: Quantity, bars: bool) -> Any:
 
 
 def draw_rivals(ax: Any, groups: Groups, doubted: Collection[str]) -> Any:
-    """Derivatives differ in size by far more than methods do, so each gets a scale of its own."""
+    """Draws the methods' intervals side by side, each derivative on a scale of its own."""
     ax, y = _grouped_rows(ax, groups, [plus_minus(row) for group in groups for row in group])
     x = np.array([_column(groups, key) for key in ("estimate", "low", "high")])
     trusted = np.array([row["method"] not in doubted for row in groups[0]])
@@ -60,7 +60,7 @@ def draw_rivals(ax: Any, groups: Groups, doubted: Collection[str]) -> Any:
 
 
 def draw_costs(ax: Any, groups: Groups, doubted: Collection[str], key: str, title: str) -> Any:
-    """On a logarithmic scale, where 0 has no mark."""
+    """Draws each method's cost on a logarithmic scale, where 0 has no mark."""
     costs = _column(groups, key)
     ax, y = _grouped_rows(ax, groups, [f"{x:.3g}" for x in costs.ravel()])
     costs = np.where(costs > 0, _finite(costs), np.nan)
@@ -78,7 +78,7 @@ def draw_costs(ax: Any, groups: Groups, doubted: Collection[str], key: str, titl
 def draw_curves(
     ax: Any, x: Any, x_name: str, quantity: Quantity, names: Sequence[str], together: str
 ) -> tuple[Any, str]:
-    """`quantity` holds one curve after another. Returns the axes, and what was left out."""
+    """Draws the curves that `quantity` holds in turn. Returns the axes, and what was left out."""
     ax, order = axes(ax), np.argsort(x, kind="stable")
     numbers = np.reshape([quantity.estimate, *quantity.ends], (3, len(names), len(x)))
     x, few, lines = x[order], len(x) <= _MOST_MARKERS, []
@@ -177,7 +177,7 @@ def _grouped_rows(ax: Any, groups: Groups, figures: Sequence[str]) -> tuple[Any,
 def _marks(
     ax: Any, y: Any, points: Any, colour: str, hollow: bool = False, size: float = 4
 ) -> None:
-    """From estimates, low and high ends. An infinite or unknown interval is a dotted line."""
+    """Draws `points`: estimates, low ends, high ends. An unbounded interval is a dotted line."""
     x, low, high = points
     x, bounded = _finite(x), np.isfinite(low) & np.isfinite(high)
     ax.hlines(y[bounded], low[bounded], high[bounded], color=colour, linewidth=0.4 * min(size, 4))

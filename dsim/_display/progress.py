@@ -14,7 +14,7 @@ _QUIET_SECONDS = 2.0
 
 
 def progress_bar(progress: bool | None, **options: Any) -> Any:
-    """Shown always, never, or with `None` once the run has taken a while."""
+    """A tqdm bar that shows always, never, or with `None` once the run has taken a while."""
     return tqdm(
         disable=progress is False,
         delay=0 if progress else _QUIET_SECONDS,

@@ -30,7 +30,7 @@ def interval(centre: Any, stderr: Any, level: float, dof: float = math.inf) -> t
 
 @dataclass(frozen=True)
 class Quantity(Sequence[Record]):
-    """A vector of estimates, and a sequence of records with their 95% intervals."""
+    """A vector of named estimates. As a sequence, it gives records with 95% intervals."""
 
     names: Sequence[str]
     estimate: Any
@@ -39,7 +39,7 @@ class Quantity(Sequence[Record]):
 
     @classmethod
     def of(cls, names: Sequence[str], estimate: Any, stderr: Any, dof: float = math.inf) -> Self:
-        """From two pytrees of one shape."""
+        """A quantity from two pytrees of one shape."""
         return cls(names, flat(estimate), flat(stderr), dof)
 
     @cached_property
@@ -82,7 +82,7 @@ def two_digits(error: float) -> str:
 
 
 def rounded(x: float, stderr: float) -> str:
-    """To the second digit of the standard error."""
+    """x as text, rounded to the second digit of its standard error."""
     if not (math.isfinite(x) and math.isfinite(stderr)):
         return f"{x:.6g}"
     if stderr <= 1e-11 * abs(x):  # exact, but for rounding

@@ -39,6 +39,7 @@ class Result:
 
 
 def plain(x: Any) -> Any:
+    """x in plain JSON types."""
     if isinstance(x, np.ndarray | np.generic | jax.Array):
         return x.tolist() if x.dtype.kind == "f" and np.isfinite(x).all() else plain(x.tolist())
     if isinstance(x, float) and not math.isfinite(x):
@@ -62,7 +63,7 @@ def _children(node: Any) -> list[tuple[Any, Any]]:
 
 
 def _distinct(keys: list[Any]) -> list[str]:
-    """If two keys would be written alike, as 1 and "1" would, all are written more fully."""
+    """The keys as distinct strings. If two look alike, as 1 and "1" do, all get longer forms."""
     keys = [key.item() if isinstance(key, np.generic) else key for key in keys]
     short = [str.__str__(key) if isinstance(key, str) else repr(key) for key in keys]
     numbered = [f"{i}: {key!r}" for i, key in enumerate(keys)]

@@ -47,8 +47,10 @@ Turn = Callable[[Array, Any], tuple[Any, Any]]  # (number, state) -> (state, has
 
 
 class Runner(Protocol):
+    """How a backend runs programs and loops on its lanes."""
+
     def replicate(self, program: Program, inputs: Sequence[Any], stream: Stream) -> list[Array]:
-        """The program's last input is a vector of uniforms."""
+        """The outputs of a program whose last input is a vector of uniforms from `stream`."""
 
     def apply(self, program: Program, shared: Sequence[Any], own: Sequence[Any]) -> list[Array]: ...
 
@@ -57,6 +59,8 @@ class Runner(Protocol):
 
 
 class OneLane:
+    """The `Runner` for the native compiler, which traces a single lane."""
+
     def replicate(self, program: Program, inputs: Sequence[Any], stream: Stream) -> list[Array]:
         return call(program, [*inputs, stream(jnp.arange(program.inputs[-1].size))])
 
@@ -68,6 +72,8 @@ class OneLane:
 
 
 class AllLanes:
+    """The `Runner` for XLA, whose arrays have a last axis of lanes."""
+
     def __init__(self, flag: Any = None) -> None:
         self.flag = flag
 
@@ -90,7 +96,10 @@ Function = Callable[[Runner, Any, Any], Any]
 
 
 def across(devices: Devices, function: Function, flag: Any = None) -> Callable[[Any, Any], Any]:
-    """For XLA to trace. Each device takes some lanes, and all get all the results."""
+    """`function` of (shared, own), for XLA to trace, with the lanes split among the devices.
+
+    Every device gets all the results.
+    """
 
     def whole(shared: Any, own: Any) -> Any:
         return function(AllLanes(flag), shared, own)
@@ -138,7 +147,7 @@ def _lowered(function: Function, shared: Any, own: Any, devices: Devices) -> jax
 
 
 class Executable:
-    """`function`, for arguments with the shapes and types of these. It returns NumPy arrays.
+    """`function`, compiled for arguments with these shapes and types. It returns NumPy arrays.
 
     Attributes:
         flexible: Whether it also takes fewer lanes.
@@ -158,7 +167,7 @@ class Executable:
         self.flexible = bool(self._native)
 
     def __call__(self, shared: Any, own: Any, brief: bool = False) -> Any:
-        """Ctrl-C can stop it, unless it is known to be `brief`."""
+        """Runs it. Ctrl-C can stop the call, unless it is declared `brief`."""
         run = functools.partial(self._run, shared, own)
         return run(_NEVER_SET) if brief else interruptibly(run)
 

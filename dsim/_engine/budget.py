@@ -49,6 +49,7 @@ class Budget:
         dtype: Any,
         least: int = 2,
     ) -> "Budget":
+        """The budget for a user's keywords. Raises if one is invalid."""
         if sampling not in SAMPLINGS:
             raise ValueError(f"sampling must be one of {SAMPLINGS}, but is {sampling!r}.")
         for name, value in (("rtol", rtol), ("atol", atol)):
@@ -67,12 +68,12 @@ class Budget:
 
     @contextlib.contextmanager
     def precision(self) -> Iterator[None]:
-        """In it, models are traced in `dtype`, whatever the user's JAX settings."""
+        """A context in which models are traced in `dtype`, whatever the user's JAX settings."""
         with standard_settings(), jax.enable_x64(self.dtype == np.float64):
             yield
 
     def with_rounding(self, estimate: Any, stderr: Any, method: str = "") -> Any:
-        """In float32, a standard error also allows for the rounding that no n averages away."""
+        """`stderr`, widened in float32 by the rounding error that no n averages away."""
         if self.dtype == np.float64:
             return stderr
         return np.hypot(
@@ -80,12 +81,16 @@ class Budget:
         )
 
     def aside(self, n: int, purpose: int) -> "Budget":
-        """For a quiet run of its own, on uniforms that no estimate uses."""
+        """The budget of a side run, such as a pilot, on uniforms that no estimate uses.
+
+        Each `purpose` gets a stream of its own.
+        """
         key = subkey(self.key ^ 2**63, purpose)
         return Budget(n, key, devices=self.devices, dtype=self.dtype)
 
     @property
     def tolerant(self) -> bool:
+        """Whether the run is to stop at a tolerance."""
         return self.rtol is not None or self.atol is not None
 
     def allowed(self, estimate: Floats) -> Floats:

@@ -39,7 +39,7 @@ def chunks(
     progress: bool | None,
     spans: Iterable[Span] | None = None,
 ) -> Iterator[Iterator[tuple[Span, T]]]:
-    """`task((start, count))` for consecutive spans of replications, in order."""
+    """A context that gives (span, `task(span)`) for consecutive spans, in order."""
     threads = _threads(kernels)
     bar = progress_bar(progress, total=total * streams, unit=" replications", unit_scale=True)
 
@@ -96,7 +96,10 @@ def accumulate(
 def spans_for(
     kernels: Sequence[Sized], total: int, streams: int, tolerant: bool = False
 ) -> Iterator[Span]:
-    """With a tolerance they grow with what is done, so a long run overshoots by an eighth."""
+    """Yields spans that cover `total` replications.
+
+    With a tolerance they grow with what is done, so that a long run overshoots by an eighth.
+    """
     width, devices, start = max(kernel.width for kernel in kernels), kernels[0].devices, 0
     each = (
         streams

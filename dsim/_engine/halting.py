@@ -19,7 +19,7 @@ _worker = threading.local()
 
 
 def new_flag() -> Any:
-    """Two integers, which are 0 until they are both set to -1."""
+    """A halting flag: two integers, which are 0 until they are both set to -1."""
     memory = np.zeros(2 + _ALIGNMENT // 8, np.int64)
     return memory[-memory.ctypes.data % _ALIGNMENT // 8 :][:2]
 
@@ -40,7 +40,7 @@ def workers(count: int) -> Iterator[ThreadPoolExecutor]:
 
 
 def interruptibly(call: Callable[[Any], T]) -> T:
-    """`call(flag)` on a worker thread. It may return anything once the flag is set."""
+    """Returns `call(flag)`, run on a worker thread. Once the flag is set, its result is dropped."""
     flag = getattr(_worker, "flag", None)
     if flag is None:
         with workers(1) as pool:

@@ -40,7 +40,10 @@ _call_p.def_abstract_eval(
 
 
 def call(program: Program, operands: Sequence[Any]) -> list[Array]:
-    """For `flattened` to replace. It is not traced again, and keeps its own precision."""
+    """Calls a program from traced code, as one operation that `flattened` later inlines.
+
+    So the program is not traced again, and keeps its own precision.
+    """
     nodes = (
         replace(node, params=node.params | {CERTAIN: True}) if node.name in CONTROL else node
         for node in program.nodes
@@ -51,7 +54,7 @@ def call(program: Program, operands: Sequence[Any]) -> list[Array]:
 
 
 def in_precision(dtype: Any, function: Callable[..., Any]) -> Callable[..., Any]:
-    """For code that is traced in 64 bits. With float32, `function` alone is traced in 32."""
+    """Wraps `function` to compute in `dtype`, inside code that is traced in 64 bits."""
 
     def narrowed(x: Any) -> Array:
         x = jnp.asarray(x)
@@ -75,7 +78,7 @@ def in_precision(dtype: Any, function: Callable[..., Any]) -> Callable[..., Any]
 
 
 def flattened(program: Program, expansions: Expansions | None = None) -> Program:
-    """Without calls, draws and custom derivatives. So no further derivative may be taken.
+    """The program with calls, draws and custom derivatives inlined. Do not differentiate it.
 
     Args:
         expansions: Functions to put in the place of further operations, by their `_name`.
@@ -112,7 +115,7 @@ def _splice(
 
 
 def _name(node: Node) -> str:
-    """Its primitive's; or such as "gaussian.ndtri", for a sampler's function with its own rule."""
+    """The primitive's name; or one like "gaussian.ndtri" for a sampler's custom derivative."""
     if node.name in CUSTOM:
         source = node.params["call_jaxpr"].jaxpr.debug_info.func_src_info
         if found := _OWN_FUNCTION.match(source):
@@ -121,7 +124,7 @@ def _name(node: Node) -> str:
 
 
 def _takes(expansion: Callable[..., Any], node: Node) -> bool:
-    """Whether it knows all the parameters of this operation."""
+    """Whether `expansion` accepts all the parameters of this operation."""
     try:
         inspect.signature(expansion).bind(*node.inputs, **node.params)
     except TypeError:

@@ -40,12 +40,14 @@ class _Span(NamedTuple):
 
 
 class Kernel:
-    """Runs `function(*inputs, u) -> (columns, fault)`, where `columns` is a list of arrays.
+    """Compiles `function(*inputs, u) -> (columns, fault)`, and runs it for many replications.
+
+    `columns` is a list of arrays.
 
     It is traced in the precision in force. Sums are always kept in float64.
 
     Attributes:
-        work: Of one replication, in additions.
+        work: The cost of one replication, in additions.
         width: The number of replications in a tile, over all the devices.
         bytes: The memory that a tile takes on one of them.
     """
@@ -81,11 +83,14 @@ class Kernel:
         self._executable = Executable(self._loop, *example, devices)
 
     def split(self, columns: Any) -> list[Any]:
-        """Rows of the columns as the arrays that the function returned."""
+        """Splits an array with a row for each column into the shapes that the function returns."""
         return split_rows(columns, self.shapes)
 
     def moments(self, inputs: Sequence[Any], key: int, start: int, count: int) -> Moments:
-        """Of the columns, side by side. An antithetic pair counts once; a fault gives NaN."""
+        """The moments of the columns over `count` replications, from number `start`.
+
+        An antithetic pair counts once. A fault gives NaN.
+        """
         first, *sums = self._call(inputs, key, start, count)
         with np.errstate(all="ignore"):  # the caller looks for NaN
             centres = _stack([x.mean(axis=0, dtype=float) for x in first[:-1]])
@@ -103,10 +108,11 @@ class Kernel:
         return rows[:-1], rows[-1].astype(int)
 
     def tile(self, runner: Runner, inputs: Sequence[Any], stream: Stream) -> list[Array]:
-        """In traced code: the columns that are not empty, and the fault."""
+        """Runs one tile in traced code. Returns the columns that are not empty, and the fault."""
         return runner.replicate(self._filled, inputs, stream)
 
     def uniforms_of(self, key: int, replication: int) -> Floats:
+        """The uniforms of one replication."""
         with jax.enable_x64(True):
             span = jax.tree.map(jnp.asarray, self._span([], key, 0, replication + 1))
             turn, offset = map(jnp.asarray, divmod(replication, self.width))
@@ -135,13 +141,16 @@ class Kernel:
         return self._executable(self._span(inputs, key, start, count), offsets, brief)
 
     def _existing(self, span: _Span, turn: Array, offsets: Array) -> Array:
-        """Lanes past the last replication repeat the tile's first, whose loops must run anyway."""
+        """`offsets`, with the lanes past the last replication repeating the tile's first.
+
+        That one's loops must run anyway, so the spare lanes add no turns.
+        """
         if not self._loops:
             return offsets
         return jnp.where(offsets < span.count - turn * self.width, offsets, 0)
 
     def _failed(self, fault: Array) -> Any:
-        """Without a loop, the rest of a call takes no long time, so nothing looks."""
+        """Whether to stop at a fault. A model with no loop is quick, so it never stops early."""
         return jnp.any(fault != 0) if self._loops else np.False_
 
     def _stream(self, span: _Span, turn: Array, offsets: Array) -> Stream:
@@ -151,7 +160,10 @@ class Kernel:
         )
 
     def _loop(self, runner: Runner, span: _Span, offsets: Array) -> Any:
-        """Each lane's first replications, and its sums about their mean, so that none is large."""
+        """For each lane: its first replications, its sums, and its sums of squares.
+
+        The sums are taken about the mean of those first replications, to avoid cancellation.
+        """
 
         def turn(number: Array, before: tuple) -> tuple:
             def member(offsets: Array) -> list[Array]:
@@ -185,7 +197,7 @@ class Kernel:
 
 
 class Recorder(Kernel):
-    """Gives only `values`, but of many tiles at a time. Those after a fault may be NaN."""
+    """A kernel for `values` only, with many tiles per call. Values after a fault may be NaN."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -235,6 +247,7 @@ def _stack(arrays: Sequence[Any]) -> Floats:
 
 
 def _bytes_each(program: Program) -> int:
+    """The memory that one lane needs. Raises if it would not fit."""
     flow, u = Flow(program), program.inputs[-1]
     varying, unmade = flow.downstream([u]), views(program, flow)
     each = peak_bytes(program, lambda var: var in varying and var not in unmade)
@@ -248,6 +261,7 @@ def _bytes_each(program: Program) -> int:
 
 
 def _width(work: int, each: int, cpu: bool) -> int:
+    """The lanes in a tile, for replications of this work and of `each` bytes."""
     if not cpu:
         return max(2, power_of_two_below(min(_ACCELERATOR_WIDTH, 16 * _TILE_BYTES / each)))
     fast = min(max(_CACHE_BYTES / each, _NARROW), _WIDE, max(_TILE_WORK / (work + 1), 8))

@@ -62,13 +62,16 @@ def _defers(node: Node, operands: Sequence[_Value]) -> bool:
 
 
 def _places_one_row(node: Node) -> bool:
-    """Such a `pad`, the transpose of x[i], vectorises better as a selection."""
+    """Whether a `pad` is the transpose of x[i], which vectorises better as a selection."""
     sizes = zip(node.inputs[0].shape, node.params["padding_config"], strict=True)
     return all(size == 1 or not any(padding) for size, padding in sizes)
 
 
 def unhalted(flag: Any, turn: Array) -> Any:
-    """Whether the flag of `halting.py`, if any, is unset. XLA would read a fixed place once."""
+    """Whether the flag of `halting.py`, if any, is unset.
+
+    The index alternates, since XLA would read a fixed place only once.
+    """
     return True if flag is None else lax.dynamic_index_in_dim(flag, turn & 1, keepdims=False) == 0
 
 
@@ -77,17 +80,18 @@ def _defined(node: Node) -> tuple[Var, ...]:
 
 
 def _differ(old: Array, new: Array, var: Var) -> Array:
-    """In any bit of a lane's value of `var`."""
+    """For each lane, whether two values of `var` differ in any bit."""
     if jnp.issubdtype(old.dtype, jnp.floating):
         old, new = (lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}") for x in (old, new))
     return jnp.any(old != new, axis=tuple(range(len(var.shape))))
 
 
 class Lanes:
-    """`program` takes inputs that all replications share, and then `own` that they do not.
+    """Interprets `program` on `width` lanes at once.
 
-    Those are either one vector of `uniforms`, which are made here, or are given to `on`.
-    All `while` loops end once `flag` is set.
+    The program's last `own` inputs differ among the lanes, and the others are shared. Call the
+    instance if that last input is a vector of uniforms, which `uniforms` then makes; or pass the
+    lanes' inputs to `on`. All `while` loops end once `flag` is set.
     """
 
     def __init__(
@@ -123,6 +127,7 @@ class Lanes:
         return jnp.broadcast_to(jnp.expand_dims(value.array, -1), (*value.array.shape, self.width))
 
     def force(self, value: _Value) -> _Value:
+        """The value, with any deferred uniforms now made."""
         if not value.deferred:
             return value
         index = value.array if value.lanes else value.array[..., None]
@@ -223,7 +228,10 @@ class Lanes:
         return self.unpack(node.outputs, [*carry, *rows])
 
     def loop(self, node: Node, scope: Scope, operands: list[_Value]) -> list[_Value]:
-        """Turns until the last lane stops. Counters run on, shared, so each lane keeps a copy."""
+        """Runs a `while` loop until its last lane stops.
+
+        Shared counters run on after a lane has stopped, so each lane keeps its last carry.
+        """
         test, body = node.bodies
         own, most = test.outputs[0] in self.varying, most_turns(node, self.width)
         deciding = self.deciding(node) if watched(node) else []

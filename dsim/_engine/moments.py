@@ -13,13 +13,13 @@ _TAIL_LANES, _HOST_LANES = 50, 256
 
 
 def shares(count: int, lanes: int) -> NDArray[np.int64]:
-    """How many each lane gets, if they take turns."""
+    """How many of `count` items each lane gets, if they are dealt out in turn."""
     return count // lanes + (np.arange(lanes) < count % lanes)
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Of some columns.
+    """The count, means and sums of squares of some columns. `+` merges two samples.
 
     Attributes:
         squares: The sum of squared deviations.
@@ -36,7 +36,7 @@ class Moments:
 
     @classmethod
     def from_lanes(cls, count: int, shift: Floats, sums: Floats, squares: Floats) -> "Moments":
-        """From each lane's sums of x - shift and of its square. Lanes took turns to get values."""
+        """Moments from each lane's sums of x - shift and its square. Lanes got values in turn."""
         counts = shares(count, sums.shape[-1])
         with np.errstate(all="ignore"):  # the caller looks for NaN
             offset = sums.sum(axis=-1, keepdims=True) / count
@@ -65,7 +65,7 @@ class Moments:
 
     @classmethod
     def of(cls, values: Floats) -> "Moments":
-        """Of values that lie along the last axis."""
+        """The moments of values that lie along the last axis."""
         count = values.shape[-1]
         x = np.pad(values - values[:, :1], [(0, 0), (0, -count % _HOST_LANES)])
         x = x.reshape(len(x), -1, _HOST_LANES)
@@ -73,7 +73,7 @@ class Moments:
 
     @classmethod
     def from_errors(cls, count: int, mean: Floats, errors: Floats) -> "Moments":
-        """From what each of some independent sections adds to the error of the mean."""
+        """Moments from what each independent section adds to the error of the mean."""
         sections = errors.shape[-1]
         by_lane = errors**2 * (count * (count - 1) * sections / (sections - 1))
         counts = np.full(sections, count // sections)
@@ -104,7 +104,7 @@ class Moments:
 
     @cached_property
     def varies(self) -> NDArray[np.bool_]:
-        """By more than rounding."""
+        """For each column, whether it varies by more than rounding."""
         return np.sqrt(self.variance) > 1e-14 * abs(self.mean)
 
     @cached_property

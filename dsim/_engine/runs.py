@@ -54,9 +54,10 @@ class Tally:
         return len(self.means) if len(self.means) > 1 else lanes
 
     def errors(self, sections: int) -> Floats:
-        """What each of some independent sections adds to the error of the means, as a last axis.
+        """What each independent section adds to the error of the means, along a last axis.
 
-        They are the streams if there are several, and else take turns to get replications.
+        The sections are the streams if there are several. Otherwise the replications are dealt out
+        to them in turn.
         """
         if len(self.means) > 1:
             return (self.means - self.pooled.mean).T / sections
@@ -65,11 +66,13 @@ class Tally:
 
 
 def stderr_of(errors: Floats) -> Floats:
-    """From what independent sections add to an estimate's error."""
+    """The standard error, from what each independent section adds to an estimate's error."""
     return np.sqrt(errors.var(axis=-1, ddof=1) * errors.shape[-1])
 
 
 class Job(Protocol):
+    """What `run` needs of a job: a kernel, its inputs, and ways to report failure."""
+
     kernel: Kernel
     inputs: list[Any]
 
@@ -77,11 +80,13 @@ class Job(Protocol):
         """Why these replications, of `total` in their stream, gave no finite moments."""
 
     def verify(self, moments: Moments) -> None:
-        """Raises if there is no point in going on."""
+        """Raises if a runtime check has failed in the moments so far."""
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """A finished run, with a tally for each job."""
+
     tallies: list[Tally]
     n: int
     stopped: str  # "n", "tolerance" or "interrupt"

@@ -19,7 +19,9 @@ _ADVICE = re.compile(r"\s(Use method=|Leave the parameter out).*$")
 
 
 class RowSelection:
-    """Takes each leaf down a list of slopes. One that is settled needs no further columns.
+    """Tries slopes in turn for each parameter's row, and returns the parts that it accepts.
+
+    By symmetry, a parameter whose row is done needs no column in later rows.
 
     Attributes:
         parts: What has been run and accepted.
@@ -88,7 +90,7 @@ class RowSelection:
 
 
 def after(parts: Sequence[Part], budget: Budget) -> Budget:
-    """After Ctrl-C, what remains gets only as many replications as were done."""
+    """The budget for the next run. After Ctrl-C, it has only as many replications as were done."""
     done = [part.result.n for part in parts if part.result.stopped == "interrupt"]
     return replace(budget, n=min(done), rtol=None, atol=None) if done else budget
 
@@ -96,7 +98,10 @@ def after(parts: Sequence[Part], budget: Budget) -> Budget:
 def _refusal(
     problem: Problem, leaf: int, slopes: Sequence[Slope], errors: Sequence[ValueError]
 ) -> ValueError:
-    """The advice at the end of each error is about one step, and is left out."""
+    """The error for a parameter that no pair of methods can take.
+
+    The advice at the end of each step's error is about that step alone, and is left out.
+    """
     if failure := next((error for error in errors if isinstance(error, ReplicationError)), None):
         return failure
     second_steps = [error for error in errors if error.__cause__]

@@ -29,7 +29,7 @@ _NO_VARIANCE = ' With method=("fd", "auto"), the only bias is that of one centra
 
 
 class FirstStep(NamedTuple):
-    """A slope's method at first order, after a pilot."""
+    """A slope, with its job for the first derivative and the diagnostics of that job's pilot."""
 
     slope: Slope
     job: Job
@@ -47,7 +47,7 @@ class FirstStep(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
-    """Some rows of the Hessian: a slope in a few leaves of theta, and its gradient.
+    """Some rows of the Hessian: a slope in some parameters, and its gradient.
 
     Attributes:
         guard: The first step on its own. Its runs check that step's conditions.
@@ -71,7 +71,7 @@ class Part:
         columns: Sequence[int],
         baseline: Floats,
     ) -> "Part":
-        """After the pilot."""
+        """The part with only its pilot run. Raises if the second step does not apply."""
         slope, guard, doubts = step
         estimator = slope.second_step(guard.rule, estimator)
         with _as_refusals(guard):
@@ -80,6 +80,7 @@ class Part:
         return cls(guard, derived, estimator, pilot, pilot, [])._with(pilot, doubts, diagnostics)
 
     def run(self, budget: Budget) -> "Part":
+        """The part with its `result` from the call's own uniforms."""
         if self.result is not self.pilot:
             return self
         with _as_refusals(self.guard):
@@ -95,7 +96,10 @@ class Part:
         return self._with(result, doubts, diagnostics)
 
     def _with(self, result: Gradient, first: list[Diagnostic], second: list[Diagnostic]) -> "Part":
-        """The first step's variance shows in the second's, unless it has none."""
+        """A copy with this result, and the diagnostics of both steps that still matter.
+
+        A large variance of the first step shows in the second's error bar. An infinite one may not.
+        """
         slope = self.problem.simulation
         if not slope.jumps.reach([*slope.inputs, slope.u], {}).jumps:  # no event can hide
             second = [t for t in second if t.sign != "silence"]
@@ -126,7 +130,10 @@ class Part:
 
 @contextlib.contextmanager
 def _as_refusals(guard: Job) -> Iterator[None]:
-    """A slope's failures are not the model's. JAX lacks some functions' second derivatives."""
+    """A context in which a failure of the slope becomes a `NotApplicableError`.
+
+    It is not the model's fault: JAX lacks the second derivatives of some functions, for example.
+    """
     try:
         yield
     except (ValueError, NotImplementedError) as error:

@@ -16,14 +16,17 @@ def mean_of_others(values: Any, axis: int) -> Any:
 
 
 def centred(x: Floats) -> Floats:
-    """Exactly zero where x is constant along its last axis."""
+    """x less its mean along the last axis: exactly zero where x is constant."""
     x = x - x[..., :1]
     x -= x.mean(axis=-1, keepdims=True)
     return x
 
 
 def regression(y: Floats, controls: Floats) -> Floats:
-    """For each output and parameter, the coefficient of each control. Negligible ones get none."""
+    """The least-squares coefficient of each control, for each output and parameter.
+
+    A negligible control gets 0.
+    """
     x = np.nan_to_num(centred(controls), posinf=0, neginf=0)
     norms = np.sqrt((x**2).sum(axis=-1))
     norms = np.where(norms > 1e-4 * np.sqrt((y**2).sum(axis=-1)) + 1e-300, norms, np.inf)

@@ -1,4 +1,4 @@
-"""The selector for the mean of a model: its ladder of methods, and their pilots."""
+"""Chooses the estimator for a model's mean: the order of the methods, and their pilots."""
 
 from collections.abc import Container, Iterator, Sequence
 from functools import partial
@@ -106,5 +106,8 @@ class MeanSelector(Selector[Job]):
 
 
 def _ends_search(trial: Trial) -> bool:
-    """SPA's work grows with the number of jumps, and that of GLR need not."""
+    """Whether a trial passes, and has so few jumps that GLR is not worth a try.
+
+    SPA's work grows with the number of jumps, and that of GLR need not.
+    """
     return bool(trial.passes and trial.job.rule.jumps <= _MANY_JUMPS)

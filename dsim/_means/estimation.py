@@ -32,13 +32,14 @@ _LEAST_FOR_NO_VARIANCE = 2**20
 
 
 def plain_job(problem: Problem, budget: Budget) -> Job:
-    """The model itself, with no derivative."""
+    """The job that runs the model with no derivative."""
     return Job(problem, problem.rule(IPA(), ()), budget)
 
 
 def estimate_mean(
     problem: Problem, budget: Budget, began: float
 ) -> tuple[Estimate, list[Diagnostic]]:
+    """The estimate of the mean, and what to warn of."""
     job = plain_job(problem, budget)
 
     def precise(tallies: list[Tally]) -> bool:
@@ -59,6 +60,7 @@ class Measurement:
     diagnostics: list[Diagnostic]
 
     def owned(self) -> list[tuple[int, Job, Tally]]:
+        """Each parameter, with its job and that job's tally."""
         return _owned(self.plan, self.outcome.tallies)
 
 
@@ -73,7 +75,9 @@ def estimate_gradient(
     began: float | None,
     value: bool = True,
 ) -> tuple[Gradient, list[Diagnostic], Plan]:
-    """The result, and what the caller should warn of: about the value too, if that is wanted.
+    """The result, what to warn of, and the plan that ran.
+
+    The warnings cover the mean too if `value` is set.
 
     With no `began`, only the run is timed.
     """
@@ -104,6 +108,8 @@ def _stderr(job: Job, tally: Tally) -> Any:
 
 
 def measure(plan: Plan, budget: Budget, value: bool) -> Measurement:
+    """Runs a plan within the budget, and checks the run."""
+
     def precise(tallies: list[Tally]) -> bool:
         return all(
             _precise(job, tally, job.places.derivative[:, job.columns_of(leaf)])
@@ -117,6 +123,7 @@ def measure(plan: Plan, budget: Budget, value: bool) -> Measurement:
 
 
 def judged(plan: Plan, outcome: Outcome, budget: Budget, value: bool = True) -> Measurement:
+    """A finished run, with its diagnostics."""
     diagnostics = list(value_diagnostics(plan.jobs[0], outcome.tallies[0])) if value else []
     diagnostics += shortfall(budget, outcome.stopped)
     diagnostics += model_diagnostics(plan.jobs[0].problem, budget, outcome.n) if value else ()
@@ -124,7 +131,7 @@ def judged(plan: Plan, outcome: Outcome, budget: Budget, value: bool = True) -> 
 
 
 def plan_diagnostics(plan: Plan, tallies: list[Tally]) -> list[Diagnostic]:
-    """Those of the derivatives, each once. A bias comes with the methods that are free of it."""
+    """The distinct diagnostics of the derivatives. One about bias suggests other methods."""
     found = [Diagnostic(Severity.BIASED, job.rule.bias) for job in plan.jobs if job.rule.bias]
     for leaf, job, tally in _owned(plan, tallies):
         found += gradient_diagnostics(job, tally, leaf)
@@ -136,7 +143,7 @@ def plan_diagnostics(plan: Plan, tallies: list[Tally]) -> list[Diagnostic]:
 
 
 def _precise(job: Job, tally: Tally, columns: Any) -> bool:
-    """Whether each 95% interval is tight enough. No variance seen is not yet no variance."""
+    """Whether each 95% interval meets the tolerance. A variance of 0 needs a longer run."""
     moments, budget, simulation = tally.pooled, job.budget, job.problem.simulation
     half_width = critical_value(0.95, tally.dof) * tally.stderr[columns]
     if np.any(half_width > budget.allowed(moments.mean[columns])):
@@ -147,6 +154,7 @@ def _precise(job: Job, tally: Tally, columns: Any) -> bool:
 
 
 def shortfall(budget: Budget, stopped: str) -> Iterator[Diagnostic]:
+    """Yields a warning if the run reached n before it met its tolerance."""
     if budget.tolerant and stopped == "n":
         yield Diagnostic(
             Severity.SPARSE,
@@ -158,6 +166,7 @@ def shortfall(budget: Budget, stopped: str) -> Iterator[Diagnostic]:
 def _common(
     job: Job, outcome: Outcome, diagnostics: list[Diagnostic], seconds: float
 ) -> dict[str, Any]:
+    """The fields of an `Estimate`."""
     tally = outcome.tallies[0]
     return {
         "value": job.problem.as_output(job.split(tally.pooled.mean).value),

@@ -28,6 +28,8 @@ _PILOT_WORK, _PILOT_BYTES = 2**31, 2**25
 
 
 class Job(Columns):
+    """A rule with its kernel, inputs, tuned constants and fitted baseline: ready for `run`."""
+
     def __init__(self, problem: Problem, rule: Rule, budget: Budget) -> None:
         self.problem, self.rule, self.budget = problem, rule, budget
         constants = self._tune(rule.tuning) if rule.tuning else ()
@@ -42,7 +44,7 @@ class Job(Columns):
             self._fit_baseline(baseline)
 
     def at(self, changes: Mapping[int, Any]) -> "Job":
-        """With other values for some inputs, close enough that what was fitted still serves."""
+        """A copy with some inputs changed, by so little that the fitted constants still serve."""
         other = copy.copy(self)
         other.inputs = [changes.get(i, x) for i, x in enumerate(self.inputs)]
         return other
@@ -55,7 +57,7 @@ class Job(Columns):
             return find_hidden_jumps(self.problem, rule.simulation, regions, self.budget, own)
 
     def pilot(self) -> Tally:
-        """A short run, on uniforms of its own."""
+        """The tally of a short run, on uniforms that the estimate does not use."""
         outcome = run([self], self._pilot_budget(1))
         if outcome.stopped == "interrupt":
             raise KeyboardInterrupt
@@ -71,6 +73,8 @@ class Job(Columns):
         return explain(self, key, start, count, total)
 
     def _tune(self, tuning: Tuning) -> list[Floats]:
+        """The rule's constants, fitted on separate replications."""
+
         def measure(*given: Array) -> tuple:
             return tuning.measure(given[:-1], given[-1]), jnp.zeros((), int)
 
@@ -88,7 +92,7 @@ class Job(Columns):
         return self.budget.aside(power_of_two_below(np.clip(size, *_PILOT)), purpose)
 
     def replication(self, *given: Array) -> tuple:
-        """What the kernel runs, on the inputs and then the uniforms."""
+        """One replication, from the inputs and then the uniforms: its columns and its fault."""
         (*inputs, baseline, u), own = given, self.rule.simulation.u.size
         *columns, fault = self.rule.sample(inputs, u[:own], u[own:], baseline)
         return columns, fault

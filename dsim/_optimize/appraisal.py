@@ -17,7 +17,7 @@ from .sources import Recipe
 
 
 def appraise(model: Any, objective: Objective, theta: Any, args: tuple, budget: Budget) -> Estimate:
-    """As `quantile` and `cvar` find it, but also where they would refuse a derivative."""
+    """The objective's value at theta, even where `quantile` or `cvar` would refuse a gradient."""
     if objective.kind == "mean":
         return average(model, theta, args, replace(budget, key=check_seed(budget.key)))[0]
     began, alpha = time.perf_counter(), objective.alpha

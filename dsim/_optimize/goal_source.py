@@ -1,4 +1,4 @@
-"""Batches of a chain's paths inside a compiled search. Only this part of it knows of chains."""
+"""The `Source` for a chain's goal, and all else in which a search treats chains differently."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -38,6 +38,8 @@ def pose(model: Any, view: View | None, recipe: Recipe, x: Any, levels: Any) -> 
 
 
 def source_for(model: Any, posed: Problem, recipe: Recipe, x: Any, stairs: Stairs) -> Source:
+    """The `Source` for a model or a goal. It takes differences where there are staircases."""
+
     def source(recipe: Recipe) -> Source:
         return (
             GoalSource(model, recipe, x) if isinstance(model, Goal) else ModelSource(posed, recipe)
@@ -57,18 +59,20 @@ def check_objective(model: Any, kind: str) -> None:
 
 
 def cache_of(model: Any) -> dict[Any, Any]:
-    """For compiled searches. It lives and dies with the model or the chain."""
+    """The cache of compiled searches, which is kept on the model or the chain."""
     if isinstance(model, Goal):
         return built(model.chain, "searches", dict)  # type: ignore[no-any-return]
     return traces_of(check_model(model)).setdefault("searches", {})  # type: ignore[no-any-return]
 
 
 def thinning(model: Any) -> int:
-    """How many times fewer replications will do, where each is a long run."""
+    """The factor by which to cut counts of replications, if each is a long run."""
     return 16 if isinstance(model, Goal) and model.kind == "stationary" else 1
 
 
 class GoalSource(Source):
+    """Batches of a chain's paths. `tried` holds the keys of the sources that it replaces."""
+
     def __init__(self, goal: Goal, recipe: Recipe, x: Any, tried: tuple = ()) -> None:
         if recipe.sampling != "mc" or (goal.long_run and recipe.batch < 2):
             raise ValueError(f'`{goal.kind}` needs sampling="mc", and a batch of at least 2.')
@@ -77,7 +81,7 @@ class GoalSource(Source):
         self.oracle = oracle(goal, theta, recipe.args, recipe.estimator, budget, recipe.derivatives)
         job = self.oracle.job
         self.problem = job.chain_problem.plain
-        self.outputs = job.kernel.walk.gains - self.ratio
+        self.outputs = job.kernel.propagation.gains - self.ratio
         self.method, self.key = (
             self.oracle.method,
             (goal, job.kernel, *recipe.parameters.places),

@@ -28,7 +28,7 @@ class Data(NamedTuple):
     limits: list[list[Any]]
     alpha: Any
     sign: Any
-    widths: Any  # the least for differences, where a mean is a staircase
+    widths: Any  # the least widths of differences, where a mean is a staircase
 
 
 def oracle(
@@ -37,7 +37,10 @@ def oracle(
     sides: Sequence[Sequence[int]],
     differences: Differences | None,
 ) -> Oracle:
-    """The first source is the objective's. `sides` has the signs of each further one's limits."""
+    """The function that gives a search its values and gradients at each step.
+
+    The first source is the objective's. `sides` has the signs of each further one's limits.
+    """
 
     def ask(data: Data, query: Query) -> Sample:
         def evaluate(x: Array, key: Array) -> Sample:
@@ -88,7 +91,10 @@ def _measure(objective: Objective, batch: Batch, levels: Array, alpha: Array) ->
 
 
 def _excess(batch: Batch, sign: int, limit: Array) -> tuple[Array, Array]:
-    """For a ratio, E R / E D <= b is E (R - b D) <= 0."""
+    """A constraint's excess over its limit, and the gradient of that.
+
+    For a ratio, E R / E D <= b is taken as E (R - b D) <= 0.
+    """
     mean, slope = batch.reward.mean(axis=-1), batch.d_reward.mean(axis=-1)
     if batch.duration is None or batch.d_duration is None:
         return sign * (mean - limit), sign * slope

@@ -89,18 +89,18 @@ class Recipe:
     batch: int
     sampling: str
     budget: Budget  # of the pilots
-    omitted: tuple[int, ...] = ()  # the leaves, among those that move, that need no derivative
+    omitted: tuple[int, ...] = ()  # which of the moving parameters need no derivative
 
 
 def problem_at(model: Model, view: View | None, recipe: Recipe, x: Any, levels: Any) -> Problem:
-    """The first input of `view`, if any, is the level that the search tracks."""
+    """The model's problem at x, with the levels that the search tracks as the view's inputs."""
     view = view and view._replace(inputs=dict(zip(view.inputs, levels, strict=True)))
     with recipe.budget.precision():
         return Problem(model, recipe.parameters.at(x), recipe.args, recipe.parameters.wrt, view)
 
 
 class Source(ABC):
-    """A model or a chain's goal, ready to be sampled.
+    """Gives a compiled search its batches of replications, from a model or a chain's goal.
 
     Attributes:
         key: Sources with equal keys differ in their `data` only.
@@ -117,17 +117,17 @@ class Source(ABC):
 
     @abstractmethod
     def batch(self, data: Any, query: Query, x: Array, key: Array) -> Batch:
-        """In compiled code, at an x and with a key that need not be those of the query."""
+        """One batch, in traced code. `x` and `key` need not be those of the query."""
 
     @abstractmethod
     def explain(self, code: int) -> str: ...
 
     def mended(self, x: Any, levels: Any, code: int) -> "Source | None":
-        """One that does without what failed at x, if the failure is the method's."""
+        """A source with another method, if the failure `code` at x is this method's; or `None`."""
         return None
 
     def diagnostics(self, x: Any, levels: Any) -> Iterator[Diagnostic]:
-        """What speaks against the gradient at x."""
+        """Yields the reasons not to trust the gradient at x."""
         yield from ()
 
 
@@ -224,7 +224,7 @@ class ModelSource(Source):
         return sample._replace(derivative=sample.derivative + change)
 
     def _decode(self, code: int) -> ValueError:
-        """What a job met. It is a `Refusal` if another method might not."""
+        """The error for a batch's code. It is a `Refusal` if another method might avoid it."""
         kind, number = divmod(code, _JOBS)
         rule = self.jobs[number].rule
         if kind == _DOUBT:
@@ -271,10 +271,10 @@ class ModelSource(Source):
             try:
                 job = Job(problem, old.rule, self.recipe.budget)
                 leaves = [leaf for leaf, owner in self.owners.items() if owner is old]
-                if _grave(job, job.pilot(), leaves):  # a pilot is too short to be sure
+                if _serious(job, job.pilot(), leaves):  # a pilot is too short to be sure
                     if (outcome := run([job], job.budget)).stopped == "interrupt":
                         raise KeyboardInterrupt
-                    found += _grave(job, outcome.tallies[0], leaves)
+                    found += _serious(job, outcome.tallies[0], leaves)
             except ValueError as error:
                 found.append(Diagnostic(Severity.FAILED, str(error).partition("\n")[0]))
             for severity, text, shared_by, _ in found:
@@ -283,13 +283,13 @@ class ModelSource(Source):
                 yield Diagnostic(severity, f"At the result: {text}")
 
 
-def _grave(job: Job, tally: Tally, leaves: list[int]) -> list[Diagnostic]:
+def _serious(job: Job, tally: Tally, leaves: list[int]) -> list[Diagnostic]:
     found = (each for leaf in leaves for each in gradient_diagnostics(job, tally, leaf))
     return [diagnostic for diagnostic in found if diagnostic.severity >= Severity.WILD]
 
 
 def _only_pathwise(problem: Problem) -> bool:
-    """If theta moves no law and no jump, every method is IPA, and a pilot has nothing to choose."""
+    """Whether theta moves no law and no jump. Every method is then IPA, with no pilot."""
     if any(problem.obstacle(IPA(), leaf) for leaf in problem.wrt):
         return False
     moved = problem.rule(IPA(), problem.wrt).smooth
@@ -297,7 +297,10 @@ def _only_pathwise(problem: Problem) -> bool:
 
 
 def _kind(rule: Rule, sample: Sample, wary: Array) -> Array:
-    """The worst diagnostic in a batch. A check rings at what would stop a call of `gradient`."""
+    """The code of the worst failure in a batch, or 0.
+
+    A runtime check fails at a level that would stop a call of `gradient`.
+    """
     kinds = [jnp.array(0)]
     if rule.simulation.faults:
         fault = sample.fault

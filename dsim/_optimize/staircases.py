@@ -30,7 +30,7 @@ from ..optim._oracle import Query
 from .sources import Batch, Recipe, Source
 
 _MOST_APART = 64  # entries of an array that are examined one by one
-_REACH, _ZOOMS = 1.5, 3  # of the choice among steps; the first in widths
+_REACH, _ZOOMS = 1.5, 3  # of `best_step`: its reach in widths, and its finer grids
 
 
 class Stairs(NamedTuple):
@@ -54,6 +54,7 @@ class Stairs(NamedTuple):
         return cls(np.max(widths, axis=0), np.any(differenced, axis=0), sum(causes, ()))
 
     def account(self, names: Sequence[str]) -> str:
+        """A sentence for the result's `reason`."""
         rows = compress(zip(names, self.widths, strict=True), self.differenced)
         named = [name + f" (over ±{width:g})" * bool(width) for name, width in rows]
         return (
@@ -63,6 +64,7 @@ class Stairs(NamedTuple):
 
 
 def find_stairs(model: Any, problem: Problem, recipe: Recipe, x: Any) -> Stairs:
+    """The staircases of a problem's mean at x, for each number that the search moves."""
     parameters, found = recipe.parameters, []
     differenced: list[bool] = []
     with recipe.budget.precision():
@@ -166,7 +168,7 @@ def ranking(
     constraints: Sequence[Constraint],
     start: Any,
 ) -> Callable[[Any], tuple[float, float]]:
-    """Ranks points by how far they exceed the limits, and then by the objective."""
+    """A sort key for points: how far they exceed the limits, and then the objective."""
 
     def measured(x: Any) -> tuple[float, Any, Any]:
         try:

@@ -1,4 +1,7 @@
-"""A search over models: sets it up for `dsim.optim`, mends its method, and appraises its result."""
+"""A search over a model: sets it up for `dsim.optim`, runs it, and evaluates its result.
+
+If a method fails on the way, the search goes on with another.
+"""
 
 import math
 import time
@@ -47,13 +50,13 @@ _STEPS, _PILOTS, _VALUES, _STAIRS = range(4)  # what a stream of uniforms is for
 
 @dataclass(frozen=True)
 class Study:
-    """Going on makes a new one.
+    """The state of a call of `minimize`, which `resume` takes up. Continuing returns a new one.
 
     Attributes:
         settings: The keywords that define it, as they were given.
         sources: The objective's, then each constraint's.
         cost: The replications of one step.
-        stairs: Those of all the sources together.
+        stairs: The staircases of all the sources together.
     """
 
     settings: dict[str, Any]
@@ -69,6 +72,7 @@ class Study:
 
     @classmethod
     def begin(cls, settings: dict[str, Any], n: Any, steps: Any) -> "Study":
+        """Checks the settings, chooses the methods, and returns a study that has taken no step."""
         given = settings.__getitem__
         objective = Objective.checked(*map(given, ("objective", "alpha", "tail", "the direction")))
         check_objective(given("model"), objective.kind)
@@ -162,6 +166,7 @@ class Study:
     def continued(
         self, n: Any, steps: Any, precise: Callable[[Search], bool] | None, progress: bool | None
     ) -> tuple["Study", str]:
+        """Takes more steps. Returns the new study, and why it stopped."""
         if n is not None and steps is None:
             steps = whole("n", n) // self.cost
             if not steps:
@@ -195,7 +200,7 @@ class Study:
         return replace(studies[id(search.data)], search=search), stopped
 
     def results(self, stopped: str, began: float) -> tuple[Solutions[Optimum], list[Diagnostic]]:
-        """One for each run; and what to warn of that is not about convergence."""
+        """An `Optimum` for each run, and the warnings that are not about convergence."""
         shared: dict[str, Any] = {"search_seconds": time.perf_counter() - began}
         refine = self._best_step if self.stairs.causes else None
         reports, diagnostics = report(self.search, stopped, refine), []
@@ -290,7 +295,7 @@ class Study:
 
 
 def _program(function: Callable[..., Any], *arguments: Any) -> ProgramKey:
-    """What a function of the user's does now. Compiled code is kept under this key."""
+    """A key for what a user's function computes now, under which compiled code is cached."""
     forget_bodies()
     return ProgramKey(jax.make_jaxpr(lambda *given: function(*given))(*arguments))
 

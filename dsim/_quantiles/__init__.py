@@ -1,1 +1,1 @@
-"""Statistics of the ranks of a sample, and their derivatives."""
+"""Quantiles, CVaR and order statistics of a model's output, and their derivatives."""

@@ -29,7 +29,10 @@ _BASELINE_BATCHES, _LEAST_BATCHES = 64, 8
 
 @dataclass(frozen=True)
 class Batches:
-    """What to take from each batch of `size`. In the results, `ranks` lie along the second axis."""
+    """The order statistics to take from each batch of `size` replications.
+
+    In the results, `ranks` lie along the second axis.
+    """
 
     size: int
     ranks: Sequence[Ranks]
@@ -46,6 +49,7 @@ class Batches:
 def estimate_batches(
     problem: Problem, estimator: Estimator | None, budget: Budget, batches: Batches
 ) -> TailEstimates:
+    """The means of the batches' order statistics, and their gradients."""
     if isinstance(estimator, FD):
         return _by_differences(problem, estimator, budget, batches)
     selector = MeanSelector(problem, budget)
@@ -55,7 +59,7 @@ def estimate_batches(
 def quantile_by_batches(
     outputs: Outputs, ranking: Ranking, method: Estimator | None, size: int | None, symmetric: bool
 ) -> TailEstimates:
-    """The quantile and the density come from the whole sample, and the gradient from batches.
+    """The quantile and density from the whole sample, with the gradient from batches.
 
     The gradient's bias is of order 1 / (m tail). Its error is of order 1 / sqrt(k) if scores or a
     single member carry it, and else may be as small as 1 / sqrt(n tail).
@@ -146,7 +150,7 @@ def _run(
     statistics: Callable[[list[Floats]], tuple[Floats, Floats]],
     method: str,
 ) -> TailEstimates:
-    """`statistics` gets each source's rows in whole batches."""
+    """Averages `statistics` over batches. It gets each source's rows, in whole batches."""
     size = batches.size
     numbers = sum(var.size for source, _ in sources for var in source.kernel.program.outputs)
     require_memory(40 * numbers * size, f"A batch of {size:,} replications", "Make it smaller.")

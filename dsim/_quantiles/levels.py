@@ -50,7 +50,7 @@ class TailEstimates:
 
 
 class _Means(NamedTuple):
-    """Of a view at some levels. A last axis, if there is one, lies along the sections."""
+    """The means of a view at some levels. A further last axis, if any, is of sections."""
 
     value: Floats  # (outputs, alphas)
     derivative: Floats  # (outputs, alphas, parameters)
@@ -65,7 +65,7 @@ def _at_most(output: Any, shift: Array, point: Array) -> Array:
 
 
 def _excess(output: Any, sign: Array, point: Array, share: Array, margin: Array) -> Array:
-    """Beyond the point. Its slope there is `share`, as an atom is split between the two sides."""
+    """The excess over `point`. Its slope there is `share`, which splits an atom at the point."""
     z = sign * (_flat(output) - point)
     return share * jnp.maximum(z + margin, 0) + (1 - share) * jnp.maximum(z - margin, 0)
 
@@ -73,22 +73,26 @@ def _excess(output: Any, sign: Array, point: Array, share: Array, margin: Array)
 def quantile_by_ratio(
     outputs: Outputs, ranking: Ranking, estimator: Estimator | None, pose: Callable[[View], Problem]
 ) -> TailEstimates:
+    """The quantile, with its gradient as -dF(q) / f(q). `pose` makes a view's problem."""
+
     def inputs(level: Level) -> dict[str, Any]:
         # One replication is the quantile, and must not lie on the edge of the jump.
         return {"the level": 0.0, "the quantile": level.point + ranking.margin}
 
     problem = pose(View(_at_most, inputs(ranking.level), divided=True))
     problem.differentiate([problem.wanted, problem.view_places["the level"]])
-    tuning = _Sensitivity(problem, estimator, outputs.budget, ranking, inputs, value=False)
-    density = tuning.means.derivative[..., -1]
-    _require_agreement(outputs, ranking, density, stderr_of(tuning.errors.derivative[..., -1, :]))
+    sensitivity = _Sensitivity(problem, estimator, outputs.budget, ranking, inputs, value=False)
+    density = sensitivity.means.derivative[..., -1]
+    _require_agreement(
+        outputs, ranking, density, stderr_of(sensitivity.errors.derivative[..., -1, :])
+    )
 
-    of_point = -tuning.errors.value / density[..., None]
-    slope = tuning.rise / (ranking.upper.point - ranking.lower.point)[..., None]
-    errors = tuning.errors.derivative + slope[..., None] * of_point[:, :, None]
-    grad = -tuning.means.derivative[..., :-1] / density[..., None]
+    of_point = -sensitivity.errors.value / density[..., None]
+    slope = sensitivity.rise / (ranking.upper.point - ranking.lower.point)[..., None]
+    errors = sensitivity.errors.derivative + slope[..., None] * of_point[:, :, None]
+    grad = -sensitivity.means.derivative[..., :-1] / density[..., None]
     of_grad = -(errors[:, :, :-1] + grad[..., None] * errors[:, :, -1:]) / density[..., None, None]
-    found = tuning.findings(
+    found = sensitivity.estimates(
         (ranking.level.point, stderr_of(of_point)),
         (grad, stderr_of(of_grad)),
         "-dF/f at the sample quantile",
@@ -108,7 +112,7 @@ def cvar_by_excess(
     pose: Callable[[View], Problem],
     sign: float,
 ) -> TailEstimates:
-    """`sign` is 1 for the upper tail, and -1 for the lower one."""
+    """CVaR and its gradient. `sign` is 1 for the upper tail, and -1 for the lower one."""
     margin = ranking.margin
 
     def inputs(level: Level) -> dict[str, Any]:
@@ -122,28 +126,32 @@ def cvar_by_excess(
             'hold. Use method="auto".'
         )
     problem = pose(View(_excess, inputs(ranking.level)))
-    tuning = _Sensitivity(problem, estimator, outputs.budget, ranking, inputs, value=True)
+    sensitivity = _Sensitivity(problem, estimator, outputs.budget, ranking, inputs, value=True)
 
     # To first order, an error in the mass above the level is one in alpha.
-    sections, mass = tuning.sections, 1 - ranking.alpha if sign > 0 else ranking.alpha
+    sections, mass = sensitivity.sections, 1 - ranking.alpha if sign > 0 else ranking.alpha
     above = _masses_above(outputs, ranking.level, outputs.n, sections)
     ends = (ranking.lower, ranking.upper)
-    between = np.subtract(*(_masses_above(outputs, end, tuning.part, 1)[0] for end in ends))
-    slope = tuning.rise / np.maximum(between, 1e-300) * (between > 0)
-    errors = tuning.errors.derivative + slope[..., None] * (above[0] - above[1])[:, :, None]
+    between = np.subtract(*(_masses_above(outputs, end, sensitivity.part, 1)[0] for end in ends))
+    slope = sensitivity.rise / np.maximum(between, 1e-300) * (between > 0)
+    errors = sensitivity.errors.derivative + slope[..., None] * (above[0] - above[1])[:, :, None]
 
     scale = sign / mass
-    value = ranking.level.point + scale * tuning.means.value
-    found = tuning.findings(
-        (value, stderr_of(tuning.errors.value) / mass),
-        (tuning.means.derivative * scale[:, None], stderr_of(errors) / mass[:, None]),
+    value = ranking.level.point + scale * sensitivity.means.value
+    found = sensitivity.estimates(
+        (value, stderr_of(sensitivity.errors.value) / mass),
+        (sensitivity.means.derivative * scale[:, None], stderr_of(errors) / mass[:, None]),
         "the mean excess over the sample quantile",
     )
     return replace(found, diagnostics=found.diagnostics + _kinks(outputs, ranking, at_atom))
 
 
 class _Sensitivity:
-    """A view's means at the sample quantile, and their `rise` from one neighbour to the other."""
+    """Runs a view at the sample quantile, for its `means` and their `errors` by section.
+
+    `rise` is the change in the derivatives from the quantile's lower neighbour to its upper one,
+    measured on the first `part` replications. It says how an error in the quantile carries over.
+    """
 
     def __init__(
         self,
@@ -184,7 +192,7 @@ class _Sensitivity:
         self.means = self._gather(plan, tallies, lambda tally: tally.pooled.mean)
         self.errors = self._gather(plan, tallies, lambda tally: tally.errors(self.sections))
 
-    def findings(self, value: tuple, grad: tuple, how: str, density: tuple = ()) -> TailEstimates:
+    def estimates(self, value: tuple, grad: tuple, how: str, density: tuple = ()) -> TailEstimates:
         plan, outcome = self.measured.plan, self.measured.outcome
         method, reason, dof = plan.method, f"{how}: {plan.account}", self.sections - 1
         diagnostics = self.measured.diagnostics
@@ -210,8 +218,9 @@ class _Sensitivity:
 
 
 def _masses_above(outputs: Outputs, level: Level, n: int, sections: int) -> tuple[Floats, Floats]:
-    """What each section of the first n replications adds to the mass above a level, and what it
-    would add if they were all alike. Sections are those of `Tally.errors`.
+    """Each section's part of the mass above a level, and its part if all were alike.
+
+    It covers the first n replications. Sections are those of `Tally.errors`.
     """
     streams, paired = len(outputs.keys), 1 + (outputs.budget.sampling == "antithetic")
     sums, counts, done = np.zeros((*level.point.shape, sections)), np.zeros(sections), 0
@@ -231,7 +240,10 @@ def _masses_above(outputs: Outputs, level: Level, n: int, sections: int) -> tupl
 
 
 def _require_agreement(outputs: Outputs, ranking: Ranking, density: Floats, stderr: Floats) -> None:
-    """The spacings see a gap, or many small atoms, which the density at one point does not."""
+    """Raises `NoDensity` if the estimated density disagrees with the sample's spacings.
+
+    The spacings show a gap, or many small atoms, which the density at one point does not.
+    """
     noise = np.hypot(1 / np.sqrt(ranking.spacings), stderr / ranking.density)
     with np.errstate(all="ignore"):
         agree = abs(np.log(density / ranking.density)) < 0.1 + 6 * np.minimum(noise, 0.3)
@@ -245,7 +257,7 @@ def _require_agreement(outputs: Outputs, ranking: Ranking, density: Floats, stde
 
 
 def _kinks(outputs: Outputs, ranking: Ranking, at_atom: Any) -> list[Diagnostic]:
-    """CVaR has no derivative if theta splits the atom at which it is cut."""
+    """A warning if theta splits the atom at the quantile, where CVaR then has no derivative."""
     if not at_atom.any():
         return []
     problem = outputs.problem

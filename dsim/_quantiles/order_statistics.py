@@ -25,7 +25,7 @@ class Ranks(NamedTuple):
         return np.partition(z, ends, axis=-1)[..., self.first - 1 : self.last].mean(axis=-1)
 
     def derivative(self, parts: Parts, baseline: Any, symmetric: bool) -> Any:
-        """For each batch, of shape (outputs, parameters, k).
+        """The derivative for each batch, of shape (outputs, parameters, k).
 
         The standard form sums the scores and the phantoms of all members. The `symmetric` one
         takes the last member's, m times.

@@ -23,7 +23,7 @@ _TIES, _MANY_VALUES = 3, 12
 
 
 class NoDensity(NotApplicableError):
-    """At a quantile, which therefore has no derivative by any method."""
+    """The output has no density at a quantile, so no method can differentiate the quantile."""
 
 
 class Level(NamedTuple):
@@ -64,13 +64,13 @@ class Ranking:
 
     @property
     def spacings(self) -> Floats:
-        """How many lie between the neighbours."""
+        """The number of spacings (gaps between sorted values) between the neighbours."""
         ends = (rank_of(self.alpha + sign * self.gap, self.n) for sign in (1, -1))
         return np.subtract(*ends).astype(float)  # type: ignore[no-any-return]
 
     @property
     def density(self) -> Floats:
-        """From the spacings, each of which is about exponential with mean 1 / (n density)."""
+        """The density at the quantile. Each spacing is about exponential, of mean 1 / (n f)."""
         return (self.spacings - 1) / (self.n * (self.upper.point - self.lower.point))
 
 
@@ -80,7 +80,7 @@ def rank_of(alpha: Any, n: int) -> Any:
 
 
 class Outputs:
-    """A model's outputs, to be gone through more than once. A small sample is simulated once."""
+    """A model's outputs, as an iterable. A small sample is kept; a large one is simulated anew."""
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.problem, self.budget = problem, budget
@@ -102,6 +102,7 @@ class Outputs:
             yield from self._kept or blocks
 
     def rank(self, alpha: Floats) -> Ranking:
+        """The sample quantiles at `alpha`, from one pass."""
         tail = np.minimum(alpha, 1 - alpha)
         gap = np.minimum(_NEAR * np.sqrt(alpha * (1 - alpha) / self.n), tail / 2)
         coarse = self.budget.dtype == np.float32
@@ -125,6 +126,7 @@ class Outputs:
         return f"the output {label('value', path, index)}" if named else "the output"
 
     def require_density(self, ranking: Ranking) -> None:
+        """Raises `NoDensity` if a quantile is at or near an atom or a gap."""
         for output, i in np.argwhere(~np.isnan(ranking.atom)):
             atom = ranking.atom[output, i]
             exactly = atom == ranking.level.point[output, i]
@@ -146,7 +148,7 @@ class Outputs:
 
 
 def _spread(block: Floats) -> Floats:
-    """One that no heavy tail inflates, unless most values are the same."""
+    """Each output's scale: its 10% to 90% range, or if that is 0 its standard deviation."""
     z = block.reshape(len(block), -1)[:, :4096]
     low, high = np.quantile(z, [0.1, 0.9], axis=1)
     return np.where(high > low, high - low, z.std(axis=1))[:, None]

@@ -20,7 +20,7 @@ from ..estimators.rule import Parts, Rule
 
 
 class Recording:
-    """The `Parts` of a job's rule, or with no job the outputs alone.
+    """Gives each replication's `Parts` under a job's rule, or with no job its outputs alone.
 
     Args:
         changes: Other values for some of the problem's inputs.
@@ -43,7 +43,7 @@ class Recording:
         )
 
     def rows(self, key: int, start: int, count: int) -> Any:
-        """The replications lie along the last axis."""
+        """The columns of some replications, which lie along the last axis. Raises at a failure."""
         rows, faults = self.kernel.values(self.inputs, key, start, count)
         if faults.any() or not np.isfinite(rows).all():
             with self.budget.precision():  # this may be another thread
@@ -52,7 +52,7 @@ class Recording:
         return rows
 
     def parts(self, rows: Any) -> Parts:
-        """With the levels of the checks in the place of the aux."""
+        """The rows as `Parts`, whose `aux` holds the levels of the runtime checks."""
         return Parts._make(self.kernel.split(rows))
 
     def _compile(self, rule: Rule) -> Recorder:

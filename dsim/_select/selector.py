@@ -1,7 +1,10 @@
 """Chooses an estimator for each parameter: the user's, or the one that `auto` finds best.
 
-`auto` takes each parameter down a ladder of methods until one passes a pilot run. Among those that
-pass, it takes the least variance for the work. A subclass says how its target is piloted.
+A job is an estimator's `Rule`, made ready to run. A pilot is a short run of a job on uniforms that
+the estimate does not use. A plan says which job gives each parameter's derivative.
+
+`auto` tries groups of methods in a fixed order (the rungs of a ladder) until a pilot passes for
+each parameter. Among the jobs that pass, it takes the least variance for the work.
 """
 
 from abc import ABC, abstractmethod
@@ -55,25 +58,29 @@ class Trial(NamedTuple):
 
     @classmethod
     def failed(cls, job: Any, error: Exception, in_the_model: bool) -> "Trial":
-        """A NaN along the path is the model's fault, and no other method should hide it."""
+        """The trial of a pilot that raised `error`.
+
+        A NaN along the model's own path is final, since another method would only hide it.
+        """
         diagnostic = Diagnostic(Severity.FAILED, str(error).partition("\n")[0])
         final = in_the_model or not (job.rule.held or job.rule.jumps)
         return cls(job, diagnostic, failure=error, final=final)
 
     @property
     def passes(self) -> bool:
+        """Whether the search for this parameter's method can stop here."""
         return self.final or self.diagnostic.severity <= Severity.SPARSE
 
 
 @dataclass(frozen=True)
 class Plan(Generic[J]):
-    """The jobs to run.
+    """The jobs to run, and why they were chosen.
 
     Attributes:
         owners: The job that gives each parameter's derivative.
         reason: What the jobs do, and why IPA would not.
         rejected: Why each other method that `auto` considered was not taken, by its name.
-        advice: The methods to use instead, given the names of some more that would not help.
+        advice: Returns a sentence that suggests other methods, except those named to it.
         failure: The error of a pilot, to be raised if the run itself meets none.
     """
 
@@ -93,11 +100,11 @@ class Plan(Generic[J]):
 
     @property
     def account(self) -> str:
-        """The reason, and the flaws that the user accepted."""
+        """The text of `result.reason`: the reason, then the caveats of the methods."""
         return " ".join([self.reason + ".", *(job.rule.caveat for job in self.jobs)]).strip()
 
     def with_cures(self, diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
-        """Each diagnostic once. A bias comes with the methods that are free of it."""
+        """The distinct diagnostics. One about bias also names the methods that avoid it."""
         return [
             each._replace(text=f"{each.text} {self.advice(each.shared_by)}", shared_by=())
             if each.severity == Severity.BIASED
@@ -107,10 +114,12 @@ class Plan(Generic[J]):
 
 
 class Selector(ABC, Generic[J]):
-    """Plans the derivatives of a problem in its parameters `wrt`.
+    """Makes a `Plan` for the derivatives of a problem in its parameters `wrt`.
+
+    Means, chains and surrogates each have a subclass, which orders the methods and runs the pilots.
 
     Attributes:
-        trials: Those of each parameter, in the plan that was made last.
+        trials: The trials of each parameter, in the plan that was made last.
         reasons: Why each method's latest form did not apply, by the method's name.
     """
 
@@ -123,7 +132,7 @@ class Selector(ABC, Generic[J]):
 
     @abstractmethod
     def rungs(self) -> Iterator[Rung]:
-        """The ladder. Each rung may depend on the `trials` so far."""
+        """Yields the groups of methods to try, in order. Each may depend on `trials` so far."""
 
     @abstractmethod
     def rules(self, estimator: Estimator, wrt: tuple[int, ...]) -> Iterator[Rule]:
@@ -137,16 +146,18 @@ class Selector(ABC, Generic[J]):
         """A trial for each of the job's parameters. It may raise `NotApplicableError`."""
 
     def obstacle(self, estimator: Estimator, leaf: int) -> str | None:
+        """Why the method may be biased in this parameter, or `None`."""
         return self.problem.obstacle(estimator, leaf)
 
     def insist(self, job: J) -> None:
         """Raises if a job of the method that the user named cannot run."""
 
     def summary(self, job: J) -> str:
+        """What the job does, for `result.reason`."""
         return job.rule.reason
 
     def plan(self, estimator: Estimator | None) -> Plan[J]:
-        """Of the given method, or with `None` of the best ones."""
+        """The plan for the given method, or with `None` for the best ones."""
         self.trials, self.reasons = {leaf: [] for leaf in self.wrt}, {}
         if estimator is None:
             return self._best()
@@ -156,7 +167,7 @@ class Selector(ABC, Generic[J]):
         raise NotApplicableError(f"{self.reasons[estimator.name]} {self.advice([estimator.name])}")
 
     def carry_out(self, estimator: Estimator | None, task: Callable[[Plan[J]], T]) -> T:
-        """`task(plan)`. It plans again each time that the task shows a rule not to apply."""
+        """Returns `task(plan)`, with a new plan each time that the task raises a `Refusal`."""
         while True:
             plan = self.plan(estimator)
             try:
@@ -165,7 +176,7 @@ class Selector(ABC, Generic[J]):
                 self.refused[refusal.rule] = refusal
 
     def admitted(self, estimator: Estimator, make: Callable[[], Rule]) -> Iterator[Rule]:
-        """The rule that `make` gives, unless it is refused now or was in a run."""
+        """Yields the rule from `make`. If it does not apply, records the reason instead."""
         try:
             rule = make()
         except NotApplicableError as error:
@@ -188,7 +199,7 @@ class Selector(ABC, Generic[J]):
         return [leaf for leaf, tried in self.trials.items() if not any(map(enough, tried))]
 
     def advice(self, tried: Sequence[str], automatic: bool = False) -> str:
-        """Names the other methods that apply."""
+        """A sentence that suggests the methods that apply, other than those `tried`."""
         usable = [
             f'method="{name}"'
             for name, kind in METHODS.items()
@@ -208,6 +219,7 @@ class Selector(ABC, Generic[J]):
         return job
 
     def _unless_refused(self, method: Estimator, rule: Rule, step: Callable[[Rule], T]) -> T | None:
+        """`step(rule)`; or `None`, with the reason recorded, if the rule does not apply."""
         try:
             return step(rule)
         except NotApplicableError as error:
@@ -286,7 +298,7 @@ class Selector(ABC, Generic[J]):
 
 
 def _cheapest(trials: dict[int, list[Trial]]) -> dict[int, Trial]:
-    """Of the soundest trials, those that give the least variance for their joint work."""
+    """A trial for each parameter: the least severe, then the least variance times total work."""
     sound = {
         leaf: [
             t for t in tried if t.diagnostic.severity == min(x.diagnostic.severity for x in tried)

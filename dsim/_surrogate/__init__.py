@@ -1,1 +1,1 @@
-"""A simulation as a loss function: `loss.py` has it, beside its selector and its checks."""
+"""`dsim.surrogate`: a simulation as a loss function, with its choice of method and its checks."""

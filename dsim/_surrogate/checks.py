@@ -29,12 +29,12 @@ from ..estimators.errors import BiasWarning, VarianceWarning
 from ..estimators.rule import Rule
 
 _LEAST_LEVEL = 0.01
-_SHEER = 10**7  # at made-up values, only a slope that so many replications would miss counts
+_TRACED_N = 10**7  # at made-up values, warn only of a slope that even this n would miss
 _TRACED = " (Under `jit` or `vmap` this is checked at made-up values. dsim.gradient checks yours.)"
 
 
 def first_checks(problem: Problem, plan: Plan, inputs: Sequence[Any]) -> list[Diagnostic]:
-    """What `gradient` finds on runs of its own: hidden jumps, staircases and lost precision.
+    """The hidden jumps, staircases and lost precision that `gradient` would warn of.
 
     Made-up numbers stand in for those inputs that are being traced.
     """
@@ -43,7 +43,7 @@ def first_checks(problem: Problem, plan: Plan, inputs: Sequence[Any]) -> list[Di
         _made_up(x, i) if isinstance(x, jax.core.Tracer) else np.asarray(x)
         for i, x in enumerate(inputs)
     ]
-    budget = Budget(_SHEER if traced else DEFAULT_N, 0, dtype=jnp.result_type(float).type)
+    budget = Budget(_TRACED_N if traced else DEFAULT_N, 0, dtype=jnp.result_type(float).type)
 
     def diagnostics() -> Iterator[Diagnostic]:
         yield from () if traced else precision_diagnostics(known, budget)
@@ -77,13 +77,13 @@ def watch(rule: Rule, aux: Aux) -> None:
         return
     varies = jnp.array([count.min() < count.max() for count in aux.signs], bool).reshape(-1, 2)
     varies &= np.array([d.heavy or not d.steep for d in rule.divisors], bool)[:, None]
-    # One batch is small, and float32 is coarse: a rare slip must not raise a check.
+    # One batch is small, and float32 is coarse: a rare slip must not fail a check.
     limits = (max(_LEAST_LEVEL, 5 * check.tolerance) for check in rule.checks)
-    rings = jnp.array([x.mean() > most for x, most in zip(aux.checks, limits, strict=True)], bool)
-    found = abs(aux.fault).max(), varies.all(axis=1), jnp.any(jnp.array(aux.edges[-1:])), rings
+    failing = jnp.array([x.mean() > most for x, most in zip(aux.checks, limits, strict=True)], bool)
+    found = abs(aux.fault).max(), varies.all(axis=1), jnp.any(jnp.array(aux.edges[-1:])), failing
 
-    def report(code: Any, crossings: Any, at_edge: Any, rings: Any) -> None:
-        for check in (check for check, on in zip(rule.checks, rings, strict=True) if on):
+    def report(code: Any, crossings: Any, at_edge: Any, failing: Any) -> None:
+        for check in (check for check, on in zip(rule.checks, failing, strict=True) if on):
             warnings.warn(f"{rule.method.upper()} may be biased: {check.text}", BiasWarning, 1)
         if code:
             fault = decode(rule, int(code))
@@ -98,12 +98,16 @@ def watch(rule: Rule, aux: Aux) -> None:
             text = f'{rule.method.upper()} may be biased: {cause}. Try method="mvd".'
             warnings.warn(text, BiasWarning, stacklevel=1)
 
-    troubled = (found[0] > 0) | found[1].any() | found[2] | rings.any()
-    lax.cond(troubled, lambda: jax.debug.callback(report, *found), lambda: None)
+    to_report = (found[0] > 0) | found[1].any() | found[2] | failing.any()
+    lax.cond(to_report, lambda: jax.debug.callback(report, *found), lambda: None)
 
 
 def watch_shapes(problem: Problem, inputs: list[Array], wrt: tuple[int, ...], n: int) -> None:
-    """As `watch`, for gamma and beta draws. Other keys add to this batch, so n is no limit."""
+    """As `watch`, for gamma and beta draws of tiny shape.
+
+    The user averages over many batches, so a rare draw counts as missed only if the precision hides
+    it, however small n is.
+    """
     tiny = TinyShapes(problem.simulation)
     if not tiny.shapes:
         return

@@ -17,6 +17,8 @@ _MANY_PARAMETERS = 64
 
 
 class Unpiloted(NamedTuple):
+    """A job that is never run, and so holds only its rule."""
+
     rule: Rule
 
 
@@ -24,10 +26,10 @@ class SurrogateSelector(Selector[Unpiloted]):
     has_wrt = False
 
     def rungs(self) -> Iterator[Rung]:
-        """One method for all the parameters, if there is one: each costs a pass of its own."""
+        """Yields one method for all the parameters first, since each costs a pass of its own."""
         methods = [each for rung in LADDER for each in rung]
         for estimator in methods:
-            # SPA and GLR cure no doubt: they are for the jumps that nothing else can handle.
+            # SPA and GLR are tried only for jumps that no earlier method can handle.
             needless = any(self.trials.values()) and not isinstance(estimator, Distributional)
             if self.pending() and not needless and self.usable(estimator, self.wrt) == self.wrt:
                 yield [(estimator, self.wrt)]
@@ -37,7 +39,7 @@ class SurrogateSelector(Selector[Unpiloted]):
             yield [(estimator, self.usable(estimator, [i for i in wanted if i in untried]))]
 
     def rules(self, estimator: Estimator, wrt: tuple[int, ...]) -> Iterator[Rule]:
-        """No run can send it back to another variant, so it takes the most general."""
+        """Yields only the method's most general form, since no run can test another."""
         return self.admitted(
             estimator, lambda: _reversible(estimator, self.problem.rule(estimator, wrt))
         )
@@ -46,6 +48,7 @@ class SurrogateSelector(Selector[Unpiloted]):
         return Unpiloted(rule)
 
     def pilot(self, job: Unpiloted) -> dict[int, Trial]:
+        """Judges the rule by its program, without running it."""
         rule = job.rule
         hidden = any(hides_a_sign(rule.simulation.flow, divisor) for divisor in rule.divisors)
         at_edge = rule.scored and any(edge_prone(*item) for item in rule.held)
@@ -62,9 +65,10 @@ class SurrogateSelector(Selector[Unpiloted]):
 
 
 def _reversible(estimator: Estimator, rule: Rule) -> Rule:
-    """JAX goes only forwards through a `while` loop, once for each parameter.
+    """The rule, in a form that allows reverse mode if it has many parameters.
 
-    A loop that draws afresh cannot outlast the uniforms, so for many parameters it becomes a scan.
+    JAX differentiates a `while` loop only forwards, once for each parameter. But a loop that draws
+    afresh in each turn cannot outlast the uniforms, so it can be rewritten as a scan.
     """
     simulation = rule.simulation
     if rule.shape[1] <= _MANY_PARAMETERS or rule.mode or rule.possible_modes() != ["forward"]:

@@ -35,7 +35,7 @@ _UNBOUNDED = ("log", "log1p", "fast_log", "fast_log1p", "div")
 def surrogate(
     model: Model, *, method: str | Estimator = "auto", n: int = 1024, args: tuple = ()
 ) -> Callable[..., Any]:
-    """A function `loss(theta, key, *args)`: the mean output of `n` replications.
+    """Returns a function `loss(theta, key, *args)`: the mean output of `n` replications.
 
     Its derivative under `jax.grad`, `jax.jacobian` or `jax.jvp` is the estimator's, in whatever
     is differentiated. It can be jitted and mapped, and computes in the caller's precision.
@@ -110,6 +110,7 @@ def surrogate(
 
 @jax.custom_jvp
 def _only_once(x: Array) -> Array:
+    """The identity, which raises if it is differentiated. It stops second derivatives."""
     return x
 
 
@@ -124,6 +125,7 @@ def _(primals: tuple, tangents: tuple) -> tuple:
 def _differentiate(
     rule: Rule, inputs: list[Array], speeds: dict[int, Array], key: Array, n: int
 ) -> tuple[Array, Array]:
+    """The mean of a batch, and its derivative along the tangents `speeds`."""
     key, for_tuning = jax.random.split(key)
     constants = _tuned(rule, rule.tuning, inputs, for_tuning) if rule.tuning else []
     constants += [jnp.array(0)] * bool(rule.choices)
@@ -201,6 +203,7 @@ def _still_weights(rule: Rule, inputs: list[Array], key: Array, n: int) -> Array
 def _batch_mean(
     rule: Rule, inputs: list[Array], key: Array, n: int, still: Array | None = None
 ) -> Array:
+    """The mean of n replications. Its ordinary derivative is the rule's estimate."""
     values, aux = _batch(rule, inputs, key, n)
     if still is not None:
         pairs = aux.branches

@@ -22,9 +22,9 @@ def check_model(model: Any) -> Model:
     if not isinstance(model, Model) and (hasattr(model, "horizon") or hasattr(model, "chain")):
         raise TypeError(
             f"Expected a model, but got {model!r}. Of a chain, this function takes "
-            "`horizon(steps)`, and but for `surrogate` also `until(stop)`. `gradient`, "
-            "`expectation`, `cdf`, `hessian`, `compare` and `minimize` also take "
-            "`regenerative(...)` and `stationary(...)`."
+            "`horizon(steps)` and, unless it is `surrogate`, `until(stop)`. `gradient`, "
+            "`expectation`, `cdf`, `hessian`, `compare`, `sweep`, `minimize` and `maximize` also "
+            "take `regenerative(...)` and `stationary(...)`."
         )
     if not isinstance(model, Model):
         raise TypeError(
@@ -36,7 +36,7 @@ def check_model(model: Any) -> Model:
 
 
 def check_count(n: Any, least: int = 2) -> int:
-    """`n` as an integer. 1e6 is one too."""
+    """`n` as an integer. A whole float such as 1e6 is accepted."""
     if isinstance(n, bool) or not isinstance(n, numbers.Real):
         raise TypeError(f"n must be a whole number of replications, but is {n!r}.")
     if not (float(n).is_integer() and least <= float(n) < 2**62):
@@ -46,7 +46,7 @@ def check_count(n: Any, least: int = 2) -> int:
 
 
 def check_whole(name: str, x: Any, least: int = 1, most: int = 2**40, why: str = "") -> int:
-    """`why` says where `most` comes from."""
+    """`x` as an integer from `least` to `most`. In the error, `why` explains `most`."""
     try:
         whole = int(x) if isinstance(x, float) and x % 1 == 0 else operator.index(x)
     except TypeError:
@@ -94,7 +94,7 @@ def check_method(method: Any) -> Estimator | None:
 
 
 def lists_as_arrays(tree: Any) -> Any:
-    """Rectangular lists of numbers are meant as arrays, not as pytrees."""
+    """The pytree with each rectangular list of numbers made into an array."""
 
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, list):
@@ -142,7 +142,7 @@ class _KeyData:
 
 
 def keys_as_data(tree: Any) -> Any:
-    """Compiled code takes plain arrays, so a typed key travels as its words."""
+    """The pytree with each typed JAX key as its raw words, since kernels take plain arrays."""
 
     def convert(x: Any) -> Any:
         return _KeyData(jax.random.key_data(x), jax.random.key_impl(x)) if _is_key(x) else x
@@ -164,6 +164,7 @@ def _is_key(x: Any) -> bool:
 
 
 def check_parameter(name: str, value: Any) -> Any:
+    """`value` as a float array. Raises if it is not real, or is NaN."""
     array = None if _is_key(value) else as_array(value)
     if array is None or jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(
@@ -200,7 +201,7 @@ def check_dtype(dtype: Any) -> Any:
 
 
 def check_devices(devices: Any) -> tuple[Any, ...]:
-    """Those to share the work among. None are needed for the default device alone."""
+    """The devices to share the work among, or () for the default device alone."""
     if devices is None:
         return ()
     known = jax.devices()

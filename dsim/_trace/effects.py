@@ -30,7 +30,7 @@ _SKIPPED = {"debug_print": "jax.debug.print", "debug_callback": "jax.debug.callb
 
 
 def skipped_effects(jaxpr: Any) -> list[str]:
-    """A warning for each effect that the output does not need. Any other raises a `TypeError`."""
+    """A warning's text for each effect that can be skipped. Any other raises a `TypeError`."""
     texts = []
     for origin in _effects(jaxpr, ()):
         eqn = origin[-1]
@@ -47,7 +47,7 @@ def skipped_effects(jaxpr: Any) -> list[str]:
 
 
 def _effects(jaxpr: Any, around: tuple) -> Iterator[tuple]:
-    """Each equation with an effect of its own, after those that enclose it."""
+    """Yields each equation that has an effect, as the last of a tuple of those that enclose it."""
     for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         bodies = list(core.jaxprs_in_params(eqn.params))
         if eqn.effects and not bodies:

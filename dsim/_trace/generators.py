@@ -1,4 +1,4 @@
-"""What a function can reach by name, outside its arguments."""
+"""Detects a model that draws from a generator of NumPy or Python instead of from `u`."""
 
 import contextlib
 import functools
@@ -29,7 +29,7 @@ class Generators:
         self._before = self._states()
 
     def used(self) -> bool:
-        """Whether one was drawn from since, or the user's code names a way to make one."""
+        """Whether one was drawn from since this was made, or the user's code creates one."""
         own = (x for x in self._reached if isinstance(x, types.FunctionType) and _is_users(x))
         makes_one = any(_MAKERS.intersection(_names(x.__code__)) for x in own)
         return makes_one or self._states() != self._before
@@ -40,6 +40,7 @@ class Generators:
 
 
 def _reached(function: Any) -> Iterator[Any]:
+    """Yields what a function can reach through its globals, closures and defaults."""
     pending, seen = [function], {}
     for _ in range(_MOST_OBJECTS):
         if not pending:
@@ -59,7 +60,7 @@ def _is_users(function: types.FunctionType) -> bool:
 
 
 class Same:
-    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+    """Wraps an object to compare by identity, and keeps it alive so that its id is not reused."""
 
     def __init__(self, value: Any) -> None:
         self.value = value

@@ -34,6 +34,7 @@ _CURES = {
 
 @contextlib.contextmanager
 def explained() -> Iterator[None]:
+    """A context that adds the cause and the cure to JAX's errors of tracing."""
     try:
         yield
     except tuple(_CURES) as error:
@@ -58,7 +59,7 @@ def explained() -> Iterator[None]:
 
 @contextlib.contextmanager
 def naming_none(theta: Any) -> Iterator[None]:
-    """A model that has no use for a parameter may be given `None`; this is for one that has."""
+    """A context that names the parameter, if the model fails on one that is `None`."""
     try:
         yield
     except (TypeError, ValueError, AttributeError) as error:
@@ -75,6 +76,7 @@ def naming_none(theta: Any) -> Iterator[None]:
 
 
 def real_output(result: Any) -> Any:
+    """The model's output as arrays. Raises unless it is real numbers."""
     arrays = jax.tree.map(as_array, result)
     leaves = jax.tree.leaves(arrays)
     complete = len(leaves) == len(jax.tree.leaves(result)) and sum(x.size for x in leaves)

@@ -44,7 +44,7 @@ _VERSIONS = 4  # of one model's code: each keeps its constants alive
 def remember(
     cache: dict[Any, Any], key: Hashable, make: Callable[[], T], size: int = _CACHE_SIZE
 ) -> T:
-    """Keeps the entries used last."""
+    """`cache[key]`, from `make` if it is missing. Beyond `size`, the least recently used goes."""
     cache[key] = value = cache.pop(key) if key in cache else make()
     if len(cache) > size:
         del cache[next(iter(cache))]
@@ -52,7 +52,9 @@ def remember(
 
 
 class View(NamedTuple):
-    """Studies `function(output, *inputs)` in the place of the model's output.
+    """A function of the model's output, `function(output, *inputs)`, to estimate in its place.
+
+    For example, `cdf` uses the indicator of output <= at.
 
     Attributes:
         divided: Whether the derivatives are to be divided by one another. Their tails then cancel
@@ -104,6 +106,7 @@ class _Function:
         return Simulation(traced.program, names, _no_sibling if traced.captured else self.sibling)
 
     def sibling(self, function: Callable[..., Any]) -> Simulation:
+        """The simulation of another function of the same arguments, such as `conditional`."""
         jaxpr = self.trace(function, _output)
         _warn(skipped_effects(jaxpr.closed))
         traced = jaxpr.program()
@@ -138,6 +141,8 @@ def _warn(texts: list[str]) -> None:
 
 @dataclass
 class _Trace:
+    """One traced program of a model, with the cache of what is `built` from it."""
+
     simulation: Simulation
     output: Any
     captured: list[Any]
@@ -148,7 +153,10 @@ class _Trace:
 
 
 class Problem:
-    """What one call is about.
+    """A model with the theta and `args` of one call: its traced simulation, and the inputs to it.
+
+    Throughout dsim, a `leaf` is the index in `inputs` of one parameter (a leaf of theta's pytree),
+    and `wrt` is a tuple of these.
 
     Attributes:
         inputs: The simulation's inputs: theta's leaves, the view's, then the numbers in `args`.
@@ -194,7 +202,7 @@ class Problem:
         self.view_places = {name: first + len(named) + i for i, name in enumerate(self.view.inputs)}
 
     def at(self, theta: Any) -> "Problem":
-        """The same, at another theta of the same form."""
+        """A copy at another theta of the same form, without tracing again."""
         other, first = copy.copy(self), len(self._trace.captured)
         values = list(map(check_parameter, self._names, jax.tree.leaves(theta)))
         other.inputs = substitute(self.inputs, range(first, first + self.parameters), values)
@@ -203,7 +211,7 @@ class Problem:
     def derived(
         self, key: Hashable, make: Callable[[], Simulation], output: Any, inputs: list[Any]
     ) -> "Problem":
-        """One for another simulation of the same theta, which is made once and kept with this."""
+        """A copy with another simulation of the same theta, which is made once and cached."""
         other = copy.copy(self)
         other._trace = self.built(
             key, lambda: replace(self._trace, simulation=make(), output=output, built={})
@@ -212,7 +220,7 @@ class Problem:
         return other
 
     def differentiate(self, wanted: Any) -> None:
-        """Instead of what `wrt` said: a pytree of places among the inputs."""
+        """Sets what to differentiate, in place of `wrt`: a pytree of places in `inputs`."""
         self.wanted, self.wrt = wanted, tuple(jax.tree.leaves(wanted))
 
     def narrowed(self, places: Sequence[int]) -> "Problem":
@@ -227,7 +235,7 @@ class Problem:
         return self._trace.key  # type: ignore[no-any-return]
 
     def edited(self) -> bool:
-        """Whether the model now traces to another program, unless it draws outside of `u`."""
+        """Whether the model now traces to another program. False if it draws outside of `u`."""
         now = self._trace.function.trace(self.model.function, self.view.function)
         return not self.drew_outside and now.key() != self._trace.key
 
@@ -236,13 +244,16 @@ class Problem:
             raise ValueError("theta holds no number to differentiate. Use dsim.expectation.")
 
     def built(self, key: Hashable, make: Callable[[], T]) -> T:
-        """Something made from the simulation, and kept with it."""
+        """`make()`, cached under `key` for as long as the model traces to this program."""
         return remember(self._trace.built, key, make)
 
     def rule(
         self, estimator: Estimator, wrt: tuple[int, ...], form: Simulation | None = None
     ) -> Rule:
-        """`form` is this problem's simulation, with another bound on its loops."""
+        """The estimator's rule, cached. Raises `NotApplicableError` if it does not apply.
+
+        `form` is this problem's simulation with another bound on its loops.
+        """
         simulation = form or self.simulation
 
         def rule_or_refusal() -> Rule | str:
@@ -257,13 +268,17 @@ class Problem:
         return found
 
     def obstacle(self, estimator: Estimator, leaf: int) -> str | None:
+        """Why the estimator may be biased in this parameter, or `None`. It is cached."""
         known: dict[int, str | None] = self._about(estimator)[1]
         if leaf not in known:
             known[leaf] = estimator.obstacle(self.simulation, leaf)
         return known[leaf]
 
     def _about(self, estimator: Estimator) -> tuple[dict, dict]:
-        """Its rules and obstacles, for what the functions among its options compute now."""
+        """The estimator's caches of rules and obstacles.
+
+        They are keyed by what the functions among its options compute now, so an edit is noticed.
+        """
         keys = []
         for name, option in vars(estimator).items():
             if callable(option) or isinstance(option, Distribution):
@@ -286,8 +301,9 @@ class Problem:
         return slice(sum(sizes[:place]), sum(sizes[: place + 1]))
 
     def moves(self, method: FD, jumps: bool, key: int) -> tuple[Any, list[tuple[dict, int]]]:
-        """The step of each number of `wrt`; and the further runs of a finite difference, each as
-        the inputs that it changes and the key of its uniforms.
+        """The step for each number in `wrt`, and the extra runs of a finite difference.
+
+        Each run is given as the inputs that it changes, and the key of its uniforms.
         """
         steps, changes = [], []
         for leaf in self.wrt:
@@ -301,7 +317,7 @@ class Problem:
         return np.array(steps), list(zip(changes, keys, strict=True))
 
     def as_gradient(self, flat: Any) -> Any:
-        """As `as_jacobian`, from an array with those joined parameters as its last axis."""
+        """As `as_jacobian`, from an array whose last axis holds all the numbers in `wrt`."""
         shapes = {i: (*flat.shape[:-1], *self.simulation.inputs[i].shape) for i in self.wrt}
         return self.as_jacobian(
             {i: flat[..., self.columns_of(i)].reshape(shapes[i]) for i in shapes}
@@ -324,13 +340,16 @@ class Problem:
         )
 
     def as_jacobian(self, blocks: dict[int, Any]) -> Any:
-        """From a block of shape (outputs, *parameter) for each place, the tree `jacobian` gives."""
+        """The tree that `jax.jacobian` gives, from each place's (outputs, *shape) block."""
         nested = jax.tree.map(lambda place: self.as_output(blocks[place]), self.wanted)
         outer, inner = jax.tree.structure(self.wanted), jax.tree.structure(self.output)
         return jax.tree.transpose(outer, inner, nested)
 
     def _traced(self, parameters: list[Any], data: list[Any]) -> tuple[_Trace, list[Any]]:
-        """Python integers in `args` are traced too, unless the model needs their values."""
+        """The trace, and the numbers in `args` that are its inputs.
+
+        Python integers in `args` are traced too, unless the model needs their values.
+        """
         cache = traces_of(self.model)
         arrays = list(map(as_array, data))
         sizes = [None if isinstance(x, int) else a for x, a in zip(data, arrays, strict=True)]

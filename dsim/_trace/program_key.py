@@ -142,7 +142,10 @@ class ProgramKey:
         return key
 
     def _traced(self, function: Callable[..., Any], atoms: Any, orders: int) -> Hashable:
-        """What cannot be traced fails again, with its own message, if an estimator needs it."""
+        """The key of a function, or the name of the error if it cannot be traced.
+
+        The error comes again, with its own message, if an estimator needs the function.
+        """
         try:
             shapes = (jax.ShapeDtypeStruct(*_type(x)) for x in atoms)
             return self._jaxpr(jax.make_jaxpr(function)(*shapes), orders)
@@ -205,7 +208,7 @@ def proposal_key(proposal: Any, draws: Sequence[Node]) -> Hashable:
 
 
 def _own_methods(form: Form) -> Iterator[Callable[..., Any]]:
-    """Those that a law defines, as functions of a draw's operands. The rest follow from them."""
+    """Yields the methods that a law overrides, as functions of a draw's operands."""
 
     def method(name: str, arguments: Callable[[Any], tuple]) -> Iterator[Callable[..., Any]]:
         if getattr(form.kind, name) is not getattr(Distribution, name):
