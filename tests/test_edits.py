@@ -200,3 +200,13 @@ def test_a_search_sees_an_edited_projection_and_does_not_resume_an_edited_model(
     SHOP.own = 2.0
     with pytest.raises(ValueError, match="has changed since this search began"):
         dsim.minimize(model, resume=result)
+
+
+def test_an_edited_end_of_a_cycle():
+    ends = {"at": 0}
+    chain = dsim.Chain(lambda t: 0, lambda t, x, u: ((x + 1) % 3, t * u[0]), 1)
+    cycles = chain.regenerative(lambda t, x: x == ends["at"])
+    assert dsim.gradient(cycles, 1.0, n=500).grad == pytest.approx(0.5, abs=0.05)
+    ends["at"] = 1
+    with pytest.raises(ValueError, match="another state than the first"):
+        dsim.gradient(cycles, 1.0, n=500)

@@ -53,12 +53,19 @@ class ChainJob:
     ) -> None:
         self.chain_problem, self.goal, self.problem = chain_problem, chain_problem.goal, problem
         self.rule = problem.rule(estimator or IPA(), problem.wrt if estimator else ())
+        self.estimator = estimator
         self.key, self.shared = key, chain_problem.shared(problem)
         if self.rule.tuning:
             self.shared = self.shared._replace(constants=self._tune(self.rule.tuning))
+        others = chain_problem.plain, chain_problem.home, chain_problem.stop  # it runs these too
         with jax.enable_x64(True):  # for the sums and counters, even if the step is in float32
             self.kernel: ChainKernel = problem.built(
-                (self.rule, ChainKernel, chain_problem.devices),
+                (
+                    self.rule,
+                    ChainKernel,
+                    chain_problem.devices,
+                    *(x.simulation for x in others if x),
+                ),
                 lambda: ChainKernel(
                     chain_problem.propagation(problem, self.rule, estimator),
                     self.shared,

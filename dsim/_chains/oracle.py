@@ -63,17 +63,18 @@ def oracle(
     goal: Goal,
     theta: Any,
     args: Any,
+    wrt: Any,
     estimator: Estimator | None,
     budget: Budget,
     derivatives: bool = True,
 ) -> Oracle:
-    """Chooses one method for all the parameters at `theta`, and returns its `Oracle`."""
+    """Chooses one method for all the parameters of `wrt` at `theta`, and returns its `Oracle`."""
     if derivatives and estimator and not estimator.composes:
         raise NotApplicableError(
             f"{estimator.name.upper()} cannot optimise `{goal.kind}`. Leave its options out."
         )
     with budget.precision():
-        chain_problem, key = ChainProblem(goal, theta, args, None, budget.devices), budget.key
+        chain_problem, key = ChainProblem(goal, theta, args, wrt, budget.devices), budget.key
         if not derivatives:
             job = ChainJob.plain(chain_problem, key)
             return Oracle(job, np.zeros((0, job.kernel.propagation.gains, 0)))

@@ -14,7 +14,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .._chain import Chain, Goal, advance, built, first_state, has_stopped
-from .._display.derivatives import derivatives
 from .._display.names import flat
 from .._engine.moments import Floats
 from .._model import count_uniforms
@@ -31,9 +30,18 @@ class Tangent(NamedTuple):
 
     @classmethod
     def of(cls, theta: Any, keys: Any, value: Any, grad: Any) -> "Tangent":
-        mean = flat(value)
-        slope = np.reshape(derivatives(value, grad), (mean.size, -1))
-        return cls(flat(select(lists_as_arrays(theta), keys)).astype(float), mean, slope)
+        at = flat(select(lists_as_arrays(theta), keys)).astype(float)
+        return cls(at, flat(value), _jacobian(value, grad))
+
+
+def _jacobian(value: Any, grad: Any) -> Floats:
+    """A tree shaped like `grad`, as an array of shape (outputs, parameters)."""
+    structure: Any
+    outputs, structure = jax.tree.flatten(value)
+    parts = zip(outputs, structure.flatten_up_to(grad), strict=True)
+    return np.block(
+        [[np.reshape(x, (np.size(y), -1)) for x in jax.tree.leaves(part)] for y, part in parts]
+    )
 
 
 def residual_goal(goal: Goal, keys: Any) -> Any:
@@ -70,10 +78,7 @@ def ratio_hessian(errors: Tangent, residual: Hessian) -> tuple[Floats, Floats]:
     the same replications are added in full, so the result is an upper bound.
     """
     second, stderr = residual._matrices()
-    duration, duration_slope = (
-        residual.value[-1],
-        Tangent.of(0, None, residual.value, residual.grad).slope[-1],
-    )
+    duration, duration_slope = residual.value[-1], _jacobian(residual.value, residual.grad)[-1]
     estimate = second[:-1] / duration
     own = stderr[:-1] + abs(estimate) * residual.value_stderr[-1]
     crossed = errors.slope[:, :, None] * abs(duration_slope)

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._api import differentiate
@@ -17,8 +16,6 @@ from .._checks.diagnostics import Diagnostic, Severity
 from .._model import traces_of
 from .._trace.arguments import check_model
 from .._trace.problem import Problem, View
-from ..estimators._distributional import Distributional
-from ..estimators._methods import METHODS
 from ..optim._oracle import Query
 from .sources import Batch, ModelSource, Recipe, Source, problem_at
 from .staircases import StaircaseSource, Stairs
@@ -78,7 +75,15 @@ class GoalSource(Source):
             raise ValueError(f'`{goal.kind}` needs sampling="mc", and a batch of at least 2.')
         self.goal, self.recipe, self.ratio = goal, recipe, goal.long_run
         theta, budget = recipe.parameters.at(x), recipe.budget
-        self.oracle = oracle(goal, theta, recipe.args, recipe.estimator, budget, recipe.derivatives)
+        self.oracle = oracle(
+            goal,
+            theta,
+            recipe.args,
+            recipe.parameters.wrt,
+            recipe.estimator,
+            budget,
+            recipe.derivatives,
+        )
         job = self.oracle.job
         self.problem = job.chain_problem.plain
         self.outputs = job.kernel.propagation.gains - self.ratio
@@ -93,13 +98,12 @@ class GoalSource(Source):
         totals = self.oracle(
             data, jax.tree.map(jnp.asarray, parameters.at(x)), key, self.recipe.batch
         )
-        moved = parameters.columns if self.recipe.derivatives else np.zeros(0, int)
         code = jnp.max(2 * abs(totals.fault) + (totals.fault < 0)).astype(int)
         steps = self.goal.steps if self.goal.kind == "stationary" else 1
         reward, duration, d_reward, d_duration = (part / steps for part in totals[:4])
         if not self.ratio:
-            return Batch(reward, d_reward[:, moved], None, None, code)
-        return Batch(reward, d_reward[:, moved], duration, d_duration[moved], code)
+            return Batch(reward, d_reward, None, None, code)
+        return Batch(reward, d_reward, duration, d_duration, code)
 
     def explain(self, code: int) -> str:
         return self.oracle.explain(code // 2 * (-1 if code % 2 else 1))
@@ -115,15 +119,12 @@ class GoalSource(Source):
         recipe = self.recipe
         if not recipe.derivatives:
             return
-        kind: Any = METHODS[self.method]
-        own = recipe.estimator or (
-            kind(hold="needed") if issubclass(kind, Distributional) else kind()
-        )
+        own = recipe.estimator or self.oracle.job.estimator
         theta, n = recipe.parameters.at(x), _CHECK // thinning(self.goal) ** 2
         budget = recipe.budget.aside(n, purpose=0)
         try:
             found, diagnostics, _ = differentiate(
-                self.goal, theta, recipe.args, None, own, budget, None
+                self.goal, theta, recipe.args, recipe.parameters.wrt, own, budget, None
             )
         except ValueError as error:
             yield Diagnostic(Severity.FAILED, f"At the result: {error}")

@@ -56,12 +56,6 @@ class Parameters:
         self.part = jax.tree.map(self.leaves.__getitem__, moved)
         self.layout = Layout.of(self.part)
 
-    @property
-    def columns(self) -> Any:
-        """Where the numbers that move lie among all of theta's."""
-        ends = np.cumsum([0, *(x.size for x in self.leaves)])
-        return np.concatenate([np.arange(ends[i], ends[i + 1]) for i in self.places])
-
     def at(self, x: Any) -> Any:
         """All of theta, with the vector `x` as the part that moves."""
         moved = jax.tree.leaves(self.layout.tree(x))

@@ -80,7 +80,12 @@ def watch(rule: Rule, aux: Aux) -> None:
     # One batch is small, and float32 is coarse: a rare slip must not fail a check.
     limits = (max(_LEAST_LEVEL, 5 * check.tolerance) for check in rule.checks)
     failing = jnp.array([x.mean() > most for x, most in zip(aux.checks, limits, strict=True)], bool)
-    found = abs(aux.fault).max(), varies.all(axis=1), jnp.any(jnp.array(aux.edges[-1:])), failing
+    found = (
+        aux.fault[abs(aux.fault).argmax()],
+        varies.all(axis=1),
+        jnp.any(jnp.array(aux.edges[-1:])),
+        failing,
+    )
 
     def report(code: Any, crossings: Any, at_edge: Any, failing: Any) -> None:
         for check in (check for check, on in zip(rule.checks, failing, strict=True) if on):
@@ -98,7 +103,7 @@ def watch(rule: Rule, aux: Aux) -> None:
             text = f'{rule.method.upper()} may be biased: {cause}. Try method="mvd".'
             warnings.warn(text, BiasWarning, stacklevel=1)
 
-    to_report = (found[0] > 0) | found[1].any() | found[2] | failing.any()
+    to_report = (found[0] != 0) | found[1].any() | found[2] | failing.any()
     lax.cond(to_report, lambda: jax.debug.callback(report, *found), lambda: None)
 
 

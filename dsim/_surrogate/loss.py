@@ -52,8 +52,10 @@ def surrogate(
     checked: set[tuple] = set()
 
     def is_new(problem: Problem, wrt: tuple[int, ...]) -> bool:
-        new = (problem.program_key, wrt) not in checked
-        checked.add((problem.program_key, wrt))
+        # A program that holds outer tracers has no key, and is known by its operations.
+        key = problem.program_key or tuple(node.name for node in problem.simulation.around), wrt
+        new = key not in checked
+        checked.add(key)
         return new
 
     def planned(problem: Problem, wrt: tuple[int, ...]) -> Plan:
