@@ -137,7 +137,7 @@ def test_the_hessian_of_a_long_run():
         return weights @ np.arange(3) / (weights @ (1 + p * np.arange(3)))
 
     cycles = dsim.Chain(lambda p: 0.0, move, 1).regenerative(lambda p, x: x == 0)
-    result = dsim.hessian(cycles, 0.3, n=400_000)
+    result = dsim.hessian(cycles, 0.3, n=400_000, method="sf")
     assert_gradient(result, slope(exact, 0.3))
     truth = slope(lambda p: slope(exact, p), 0.3, 1e-3)
     assert_near(result.hessian, result.hessian_stderr, truth, 0.15)

@@ -9,6 +9,7 @@ R and D are the reward and the duration of a cycle, or of a run after its burn-i
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
