@@ -58,7 +58,8 @@ def _until_stop(goal: Goal, theta: Any, u: dict[str, Array], *args: Any) -> Any:
 
     def step(x: Any, t: Any) -> tuple:
         with jax.named_scope(_OWN_INDEX):
-            row = u["steps"][t]
+            # Under `vmap`, a plain index would become one that clips, and so may repeat a row.
+            row = u["steps"].at[t[None]].get(mode="promise_in_bounds")[0]
         return advance(goal.chain, theta, x, row[:own], args)[:2]
 
     def turn(now: tuple) -> tuple:
@@ -67,7 +68,7 @@ def _until_stop(goal: Goal, theta: Any, u: dict[str, Array], *args: Any) -> Any:
         return t + 1, x, jax.tree.map(jnp.add, total, reward), has_stopped(goal, theta, x, args)
 
     x = first_state(goal.chain, theta, u["init"], args)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, x, 0)[1])
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, x, jnp.array(0))[1])
     _, x, reward, _ = lax.while_loop(lambda now: ~now[3], turn, (0, x, nothing, jnp.array(False)))
     reward = with_terminal(goal, theta, x, reward, args) if goal.terminal else reward
     return reward
