@@ -148,3 +148,12 @@ def test_the_hessian_of_a_long_run():
     runs = dsim.Chain(lambda t: 0.0, decay, 1).stationary(burn_in=30, steps=50)
     result = dsim.hessian(runs, {"a": 0.5, "b": 1.0}, second="b", n=4000)
     assert_near(result.hessian, result.hessian_stderr, {"b": {"b": 8 / 3}}, 0.02)
+
+
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+def test_a_key_that_is_made_of_uniforms_is_refused(entry_point):
+    def coin(p, u):
+        return u[1] + jax.random.bernoulli(jax.random.key((u[0] * 2**30).astype(int)), p)
+
+    with pytest.raises(dsim.NotApplicableError, match=r"a draw of `jax.random` at .*entry_points"):
+        ENTRY_POINTS[entry_point](coin)

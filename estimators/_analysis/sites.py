@@ -21,8 +21,9 @@ from ...samplers.gaussian import ndtr
 from .._ir.flow import Edge, Flow
 from .._ir.interpreter import Scope
 from .._ir.loops import schedule
+from .._ir.primitives import KINDS
 from .._ir.program import Node, Program, Var
-from .._ir.source import inside_continuous_function
+from .._ir.source import inside_continuous_function, location
 from .._ir.taps import can_tap, tap
 from .edges import count_edges, edge_counters
 from .freshness import views
@@ -115,6 +116,11 @@ class Sites:
             if set(names).intersection(form_of(node).kind.support_parameters or ()):
                 self.obstacle = f"the support of the {form_of(node)} draw"
         varying = simulation.jumps.reach([simulation.u], {}).smooth
+        # Such numbers look continuous, but each is a step in the uniforms that made the key.
+        for node in (node for node in moved if varying.isdisjoint(node.inputs)):
+            for bits in (other for other in self._before[node] if other.name in KINDS["random"]):
+                if simulation.random.intersection(bits.outputs):
+                    self.obstacle = f"a draw of `jax.random` at {location(bits)}"
         for node in simulation.around if crossed else ():
             bends = node in relevant and (turns_around(node) or oscillates(node))
             bends = bends and node.inputs[0] in varying and can_tap(simulation.around[node])
