@@ -110,13 +110,13 @@ def test_outputs_that_are_not_finite_are_counted_and_reproduced(run, bad, word):
     assert not np.isfinite(model(1.0, caught.value.u))
 
 
-def test_the_nan_of_an_untaken_branch_gets_its_hint():
+def test_the_nan_of_a_discarded_value_gets_its_hint():
     @dsim.model(uniforms=1)
     def model(theta, u):
         x = u[0] - 0.5
-        return jnp.where(x > 0, jnp.sqrt(theta * x), 0).sum() * jnp.ones(())
+        return jnp.where(x > 0, jnp.sqrt(theta * x).sum(), 0)
 
-    with pytest.raises(ValueError, match=r"derivative in theta is NaN.*untaken branch"):
+    with pytest.raises(ValueError, match=r"derivative in theta is NaN.*discarded"):
         dsim.gradient(model, np.ones(3))
 
 

@@ -4,6 +4,7 @@ The state that enters is x + dx (theta - anchor), with the anchor at theta. So t
 which parts of it theta moves, and the derivatives that they return are total ones.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,7 +20,7 @@ from .._chain import Goal, advance, built, first_state, has_stopped, with_termin
 from .._engine.backends import Devices
 from .._engine.inlining import in_precision
 from .._model import Model, count_uniforms
-from .._trace.problem import Problem
+from .._trace.problem import Problem, remember
 from ..estimators import MVD, SPA
 from ..estimators._analysis.run import substitute
 from ..estimators._analysis.simulation import Window
@@ -73,12 +74,12 @@ class ChainProblem:
         first = goal.chain.init_uniforms
         self.first_uniforms = 0 if first is None else count_uniforms(first)
         self.uniforms = count_uniforms(goal.chain.uniforms) + self.first_uniforms
-        self.outline = self._problem(_two_steps, 2 * self.uniforms)
-        self.home = self._problem(_home, self.first_uniforms)
+        self.home = self._traced(_home, self.first_uniforms)
         self.structure: Any
         self.leaves, self.structure = jax.tree.flatten(self.home.output[0])
-        self.theta = self.outline.inputs[: self.outline.parameters]
-        self.plain = self._steps(frozenset(), (), 1, stops=True)
+        self.theta = self.home.inputs[: self.home.parameters]
+        self.plain = self._traced(_window, self.uniforms, self._example(), window=1, stops=True)
+        self.outline = self._problem(_two_steps, 2 * self.uniforms)
         self.stop = (
             self._problem(_stop, 0, self._example()) if goal.kind == "regenerative" else None
         )
@@ -227,6 +228,23 @@ class ChainProblem:
     def _problem(
         self, function: Callable, uniforms: int, *entry: _Entry, **options: Any
     ) -> Problem:
+        """As `_traced`, but only once for each program of `plain`, which calls all the chain's
+        functions and so shows any edit to them.
+        """
+        (_, args, wrt), known = self._given, self.plain.built(ChainProblem, dict)
+        form = jax.tree.structure(entry), *map(np.shape, jax.tree.leaves(entry))
+        key = function, form, repr(wrt), *options.items()
+        make = functools.partial(self._traced, function, uniforms, *entry, **options)
+        problem = copy.copy(remember(known, key, make))
+        own = len(self.theta) + len(jax.tree.leaves(entry))
+        data = self.plain.inputs[len(self.theta) + self._entry_size(self.plain) :]
+        if len(problem.inputs) != own + len(data):  # one of them took an integer for a size
+            return make()
+        problem.inputs = [*self.theta, *problem.inputs[len(self.theta) : own], *data]
+        problem.args = (*entry, *args)
+        return problem
+
+    def _traced(self, function: Callable, uniforms: int, *entry: _Entry, **options: Any) -> Problem:
         goal, (theta, args, wrt) = replace(self.goal, steps=0, burn_in=0), self._given
 
         def make() -> Model:
