@@ -101,3 +101,13 @@ def test_a_chain_with_whole_demands():
     chain = dsim.Chain(init=lambda reorder: 20.0, step=day, uniforms=1)
     with pytest.warns(dsim.BiasWarning, match=r"staircase.*stock < reorder.*step=2"):
         dsim.gradient(chain.stationary(burn_in=50, steps=100), 5.5, n=64)
+
+
+@pytest.mark.parametrize("unit", [1e-2, 1.0])
+def test_a_staircase_far_from_the_origin(unit):
+    @dsim.model(uniforms=2)
+    def late(t, u):
+        return (1.7e9 + unit * resampled(u[0]) > 1.7e9 + unit * t) + t * u[1]
+
+    with pytest.warns(dsim.BiasWarning, match="staircase"):
+        dsim.gradient(late, 4.0, n=500)

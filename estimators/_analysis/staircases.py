@@ -25,8 +25,9 @@ _CHOOSING = REARRANGING | {
     *("select_n", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"),
     *("sort", "top_k", "pad", "dynamic_update_slice", "scatter"),
 }
-_NEWTON_STEPS = 6
-_AROUND = (-3, -1, 1, 3)  # where the output is read beside a step
+_NEWTON_STEPS, _WIDENINGS = 6, 5
+_AROUND = (-3, -1, 1, 3)  # where the output is read beside a step, in gaps
+_WIDEST = 0.01  # of a gap, as a share of the distance to the step
 
 
 def staircase(simulation: Simulation, leaf: int) -> Edge | None:
@@ -120,21 +121,25 @@ def step_finder(
             valid = reading.aux.fault == 0
             return reading.coordinates[site], jnp.where(valid, reading.value, jnp.nan)
 
-        def visit(now: tuple, offset: Array) -> tuple[tuple, tuple]:
+        def visit(now: tuple, task: tuple) -> tuple[tuple, tuple]:
             """A step of Newton's method, or with an offset a look beside the root."""
-            distance, boundary = now
-            gap = eps**0.5 * abs(distance) + 8 * eps * jnp.max(abs(inputs[leaf]))
+            (distance, boundary, share), (offset, widens) = now, task
+            gap = share * abs(distance) + 8 * eps * jnp.max(abs(inputs[leaf]))
             slopes = jax.jacfwd(lambda *x: _twice(*read(*x)), (0, 1), has_aux=True)
             (speed, noise), (g, value) = slopes(distance + offset * gap, 0 * distance)
             beside = lattice * (jnp.ceil(g) + jnp.floor(4 * coins[1]) - 2)
             boundary = jnp.where(jnp.isnan(boundary), beside, boundary)
             step = jnp.where(offset == 0, (boundary - g) / speed, 0)
-            return (distance + step, boundary), (g - boundary, noise, value)
+            # Far from its origin, g is rounded too coarsely to tell close points apart.
+            blurred = abs(g - boundary - speed * gap) > abs(speed * gap) / 2
+            share = jnp.where(widens & blurred, jnp.minimum(16 * share, _WIDEST), share)
+            return (distance + step, boundary, share), (g - boundary, noise, value)
 
-        offsets = np.array([0] * _NEWTON_STEPS + [*_AROUND], u.dtype)
-        start = jnp.zeros((), u.dtype), jnp.full((), jnp.nan, u.dtype)
-        (distance, _), seen = lax.scan(visit, start, jnp.asarray(offsets))
-        g, noise, values = (x[_NEWTON_STEPS:] for x in seen)
+        offsets = np.array([0] * _NEWTON_STEPS + [1] * _WIDENINGS + [*_AROUND], u.dtype)
+        widens = (offsets != 0) & (np.arange(len(offsets)) < _NEWTON_STEPS + _WIDENINGS)
+        start = tuple(jnp.asarray(x, u.dtype) for x in (0, jnp.nan, eps**0.5))
+        (distance, *_), seen = lax.scan(visit, start, (offsets, widens))
+        g, noise, values = (x[-len(_AROUND) :] for x in seen)
         before, across, after = abs(jnp.diff(values, axis=0))
         jumps = jnp.any(across > 8 * (before + after + eps * abs(values).max(axis=0)))
         crosses = (jnp.sign(g[1]) != jnp.sign(g[2])) & jnp.all(noise == 0)
