@@ -189,3 +189,14 @@ def test_an_atom_has_no_density():
         dsim.density(model, 0.5, at=1, method=dsim.estimators.SPA(search="full"))
     with pytest.raises(ValueError, match="at is NaN"):
         dsim.cdf(model, 0.5, at=np.nan)
+
+
+def test_a_comparison_of_booleans_among_the_kinks():
+    """`mod` compares two signs. Its result is uniform here, so the slope is Phi(1) - Phi(0)."""
+
+    @dsim.model(uniforms=2)
+    def model(theta, u):
+        return theta * (Normal().sample(u[0]) + jnp.mod(4 * u[1] - 2, 1.0)) > 1
+
+    result = dsim.gradient(model, 1.0, method="glr")
+    assert_gradient(result, norm.cdf(1) - norm.cdf(0))

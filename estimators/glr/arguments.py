@@ -160,9 +160,10 @@ class Argument:
 def _kink_arguments(node: Node, operands: Any, results: Any, simulation: Simulation) -> list[Array]:
     """The quantities whose signs decide on which side of a node's kinks the path lies."""
     if node.name in ("max", "min", "clamp", *COMPARISONS):
-        return [operands[0] - x for x in operands[1:]] + [operands[-1] - operands[1]]
+        x = [operand.astype(float) for operand in operands]  # booleans are compared too
+        return [x[0] - other for other in x[1:]] + [x[-1] - x[1]]
     if node.name in ("reduce_max", "reduce_min"):
-        return [operands[0] - jnp.expand_dims(results[0], node.params["axes"])]
+        return [operands[0].astype(float) - jnp.expand_dims(results[0], node.params["axes"])]
     if node.name != "draw" and (
         switching := switching_function(node, simulation.flow, False, False)
     ):
