@@ -273,3 +273,12 @@ def test_there_is_nothing_to_keep_during_the_burn_in(monkeypatch):
     goal = autoregression.stationary(burn_in=10**11, steps=10**12)
     with once_at(monkeypatch, 10_000), pytest.raises(KeyboardInterrupt):
         dsim.expectation(goal, np.array([1.0, 0.5]))
+
+
+def test_a_loop_that_is_seldom_endless_is_not_searched():
+    def creep(start, u):
+        step = 100 * jnp.maximum(u[0] - 1e-4, 0)
+        return lax.while_loop(lambda y: y < 10, lambda y: y + step, start)
+
+    with pytest.raises(ValueError, match=r"test_loops.py.*(does not end|turns or more)"):
+        dsim.gradient(dsim.Model(creep, 1), 1.0)
