@@ -31,7 +31,7 @@ def _turns_if_positive(x):
 
 def _passes_if_positive(x, y):
     def passes():
-        return lax.scan(lambda s, _: (0.8 * s + y, s > 0.9), x, length=3)[1].sum()
+        return lax.scan(lambda s, _: (0.8 * s + y, s > 0.9), x + 0 * y, length=3)[1].sum()
 
     return 0.5 * lax.cond(x > 0, passes, lambda: 1)
 

@@ -280,7 +280,7 @@ def chain_of(step, init=lambda theta: 0.0):
     ("call", "message"),
     [
         (lambda: dsim.gradient(QUEUE, HALF), "horizon"),
-        (lambda: dsim.quantile(QUEUE.until(empty), HALF, alpha=0.5), "horizon"),
+        (lambda: dsim.quantile(QUEUE, HALF, alpha=0.5), "horizon"),
         (lambda: dsim.gradient(QUEUE.until(empty), HALF, sampling="sobol"), 'sampling="mc"'),
         (lambda: QUEUE.horizon(0), "at least 1"),
         (lambda: QUEUE.stationary(burn_in=0.5), "whole number"),

@@ -46,7 +46,7 @@ def test_auto_holds_the_draws(name):
     model = through_a_law(lambda x: STEPS[name](x) + x**2 / 8)
     result = dsim.gradient(model, 0.3)
     assert_gradient(result, norm.pdf(0.3) + 0.3 / 4)
-    assert WARNING in result.reason
+    assert WARNING in str(result.rejected)
 
 
 @pytest.mark.parametrize(
