@@ -231,7 +231,8 @@ class ChainProblem:
         """As `_traced`, but only once for each program of `plain`, which calls all the chain's
         functions and so shows any edit to them.
         """
-        (_, args, wrt), known = self._given, self.plain.built(ChainProblem, dict)
+        _, args, wrt = self._given
+        known: dict[tuple, Problem] = self.plain.built(ChainProblem, dict)
         form = jax.tree.structure(entry), *map(np.shape, jax.tree.leaves(entry))
         key = function, form, repr(wrt), *options.items()
         make = functools.partial(self._traced, function, uniforms, *entry, **options)
