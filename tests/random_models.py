@@ -181,7 +181,9 @@ def quadrature_slope(case, enough, step=0.01, points=2**14):
     near, far = np.transpose(slopes)
     if step > 1e-4 and abs(np.mean(near - far)) > 0.02 + 3 * stats.sem(near):
         return quadrature_slope(case, enough, step / 5, 2**18)  # a step or a kink lies close by
-    error = np.hypot(1.5 * stats.sem(near), np.mean(near - far)) + 1e-4
+    # In one dimension all scrambles may count the same points, and then one point is the error.
+    noise = 1.5 * stats.sem(near) if np.ptp(near) > 1e-9 else 0.5 / (points * step)
+    error = np.hypot(noise, np.mean(near - far)) + 1e-4
     if error > enough + 0.005 * abs(near.mean()) and points < 2**17:
         return quadrature_slope(case, enough, step, 2**17)
     return near.mean(), error
