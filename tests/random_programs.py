@@ -349,7 +349,8 @@ def compare(seeds, steps=4, exotic=False, backends=("native", "xla")) -> Verdict
             for seed, function, x, y in zip(seeds, functions, results, wanted, strict=True):
                 # XLA has faults of its own, so JAX without `jit` has the last word.
                 if _difference(function, x, y):
-                    eager = np.stack([function(shared, numbers(own)) for own in u.T], -1)
+                    with jax.disable_jit():  # else a branch or a loop is still compiled whole
+                        eager = np.stack([function(shared, numbers(own)) for own in u.T], -1)
                     if text := _difference(function, x, eager):
                         wrong[seed, backend] = text
     return Verdict(native, wrong)
