@@ -7,7 +7,6 @@ import numpy as np
 from .._engine.kernel import Kernel
 from .._model import arrange_uniforms
 from .._trace.problem import Problem
-from ..estimators._ir.endless import Endless
 from ..estimators.rule import Refusal, Rule
 from .tiny_shapes import causes
 
@@ -71,14 +70,13 @@ def explain(job: _Job, key: int, start: int, count: int, total: int) -> Exceptio
     cost = kernel.work + 100 * sum(var.size for var in kernel.program.outputs)
     end = min(total, start + max(count, _COUNTED_WORK // (cost + 1000)))
     failed, first = 0, None
-    endless = [i for i, x in enumerate(job.rule.simulation.faults, 1) if isinstance(x, Endless)]
     for place in range(start, end, kernel.width):
         columns, faults = kernel.values(job.inputs, key, place, min(kernel.width, end - place))
         bad = np.flatnonzero((faults != 0) | ~np.isfinite(columns).all(axis=0))
         failed += len(bad)
         if first is None and len(bad):
             first = place + int(bad[0]), job.split(columns[:, bad[0]]), int(faults[bad[0]])
-        if np.isin(abs(faults), endless).any():  # each further one would take as long
+        if job.rule.simulation.endless(faults).any():  # each further one would take as long
             failed = 0
             break
     if first is None:

@@ -12,7 +12,7 @@ from .._engine.kernel import Recorder
 from .._trace.problem import Problem
 from ..estimators._analysis.run import Aux, Run
 from ..estimators._analysis.simulation import Simulation
-from ..estimators._ir.endless import LEAST_TURNS, Endless
+from ..estimators._ir.endless import LEAST_TURNS
 from ..estimators._ir.interpreter import Scope
 from ..estimators._ir.program import Node, Program
 from ..estimators._ir.source import location
@@ -50,8 +50,7 @@ def with_enough_turns(problem: Problem, budget: Budget, too_few: int = 0) -> Sim
     if too_few:  # the turns have a long tail, so count as many as the run will meet
         n = int(np.clip(budget.n, n, _MOST_COUNTED))
     (turns,), faults = kernel.values(problem.inputs, budget.aside(n, 7).key, 0, n)
-    endless = [i for i, x in enumerate(simulation.faults, 1) if isinstance(x, Endless)]
-    longest = np.where(np.isin(faults, endless), LEAST_TURNS, turns * (faults == 0)).max()
+    longest = np.where(simulation.endless(faults), LEAST_TURNS, turns * (faults == 0)).max()
     if max(longest, too_few) < simulation.turns:
         return simulation
     if max(longest, too_few) >= _MOST_TURNS:

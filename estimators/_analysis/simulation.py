@@ -5,6 +5,9 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from .._ir.endless import Endless
 from .._ir.flow import Edge, Flow
 from .._ir.fusion import fuse
 from .._ir.loops import bound_loops
@@ -141,6 +144,11 @@ class Simulation:
         if fault not in self.faults:
             self.faults.append(fault)
         return self.faults.index(fault) + 1
+
+    def endless(self, codes: np.ndarray) -> np.ndarray:
+        """Which of these fault codes, of either sign, report an endless loop."""
+        own = [self.code(fault) for fault in self.faults if isinstance(fault, Endless)]
+        return np.isin(abs(codes), own)
 
 
 def _bounded(model: Simulation) -> Simulation:
